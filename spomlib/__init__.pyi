@@ -1,0 +1,1 @@
+from .inference.counts import Counts as Counts

@@ -1,0 +1,1 @@
+"""Compiled forward-backward passes behind the likelihoods. Nothing here is public."""

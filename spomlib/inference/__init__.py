@@ -1,0 +1,1 @@
+"""Counts, the models that explain them, and fitting."""
