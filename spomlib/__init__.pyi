@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import pgf as pgf
+from .engine.limits import LimitError as LimitError
 from .fitting.comparison import compare as compare
 from .fitting.comparison import likelihood_ratio_test as likelihood_ratio_test
 from .fitting.fit import Fit as Fit

@@ -1,0 +1,307 @@
+"""What all models of counts share.
+
+Abundance N is a hidden Markov chain at each site, sites are independent, and each visit counts
+Bin(N, detection). A subclass says how N starts and moves; the likelihood, its gradient, the
+posterior, simulation and fitting all follow from that.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine.limits import MAX_SURVEYS, TOLERANCE, LimitError
+from .counts import Counts, as_counts
+from .posterior import Posterior
+from .rates import Array, Parameter, Rates, checked_rates, summed_to
+
+if TYPE_CHECKING:
+    from ..fitting.fit import Fit
+
+Integers = NDArray[np.int64]
+Seed = int | np.random.Generator | None
+
+#: In `Survey.y`, a missed visit.
+MISSED = -1
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Counts made ready for one model. Reuse it from one evaluation to the next."""
+
+    #: The counts, with classes in the model's order.
+    counts: Counts
+    #: The same as integers.
+    y: Integers
+    #: What the engine learnt in earlier evaluations, which only makes it faster.
+    hints: dict[Any, Any] = field(default_factory=dict)
+
+
+class Score(NamedTuple):
+    """The log-likelihood and its derivatives."""
+
+    #: log P(counts of the site), shape (site,).
+    log_likelihood: Array
+    #: Its derivative by each rate on the natural scale, in that rate's full shape.
+    #: It is 0 for an impossible site, and at a detection of exactly 1 (see `Model.gradient`).
+    gradient: dict[str, Array]
+
+
+class Simulation(NamedTuple):
+    """A simulated survey."""
+
+    #: What the observers saw.
+    counts: Counts
+    #: What was there: shape (site, period), or (site, period, stage).
+    abundance: Integers
+
+
+class Model(ABC):
+    """A hidden Markov chain of abundance, seen through binomial counts."""
+
+    #: The model's named rates.
+    _parameters: tuple[Parameter, ...]
+    #: The names along the last axis of abundance and of counts; None without such an axis.
+    _stages: tuple[str, ...] | None = None
+    _classes: tuple[str, ...] | None = None
+
+    def log_likelihood(self, counts: Any, **rates: Any) -> float:
+        """The log-probability of the counts, or −inf where they are impossible.
+
+        Parameters
+        ----------
+        counts
+            A `Counts`, a DataFrame, or an array (site, period, visit) with NaN for a missed visit.
+        **rates
+            A value for each parameter. Those of the first period broadcast against (site,), those
+            of the dynamics against (site, interval), and detection against (site, period, visit).
+        """
+        model, survey, values = self._prepare(counts, rates)
+        return math.fsum(model._score(survey, values, gradient=False).log_likelihood)
+
+    def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
+        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+
+        At a rate of 0 or 1 the derivative is one-sided.
+        """
+        model, survey, values = self._prepare(counts, rates)
+        score = model._score(survey, values)
+        refuse_impossible(score.log_likelihood, survey, "their log-likelihood has no gradient")
+        model._add_slope_at_perfect_detection(survey, values, score)
+        return {
+            name: summed_to(slope, np.shape(rates.get(name, 0.0)))
+            for name, slope in score.gradient.items()
+        }
+
+    def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
+        """The law of abundance at each site and period.
+
+        It is given all the counts or, with `filtered`, those up to and including that period.
+        """
+        model, survey, values = self._prepare(counts, rates)
+        if not filtered:
+            return model._posterior(survey, values)
+        posteriors = [
+            model._posterior(*model._until(period, survey, values))
+            for period in range(survey.y.shape[1])
+        ]
+        return Posterior._last_periods(posteriors)
+
+    def simulate(
+        self, *, sites: int, periods: int, visits: int = 1, rng: Seed = None, **rates: Any
+    ) -> Simulation:
+        """Draw a survey: its `counts`, and the `abundance` behind them."""
+        shape = (sites, periods, visits)
+        for name, size in zip(("sites", "periods", "visits"), shape, strict=True):
+            if not isinstance(size, int | np.integer) or size < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {size!r}")
+        _refuse_oversize(math.prod(map(int, shape)) * len(self._classes or "1"))
+        model, given = self._resolve(rates)
+        values = model._checked(given, shape)
+        counts, abundance = model._simulate(values, shape, np.random.default_rng(rng))
+        return Simulation(replace(as_counts(counts), classes=self._classes), abundance)
+
+    def fit(self, counts: Any, **rates: Any) -> "Fit":
+        """Estimate the rates by maximum likelihood.
+
+        Give a parameter a formula such as ``"~ elevation"`` to estimate it, or a number to hold
+        it fixed. One that is not named is estimated as a constant, except that immigration is 0.
+        """
+        from ..fitting.estimate import estimate
+
+        model, given = self._resolve(rates)
+        return estimate(model, counts, **given)
+
+    # What a subclass defines.
+
+    @abstractmethod
+    def _score(
+        self, survey: Survey, rates: Rates, *, gradient: bool = True, tolerance: float = TOLERANCE
+    ) -> Score:
+        """The log-likelihood by site, and its gradient. It does not check the rates.
+
+        Raises `LimitError` where the rates call for more work than the limits allow.
+        """
+
+    @abstractmethod
+    def _posterior(self, survey: Survey, rates: Rates) -> Posterior:
+        """The smoothed law of abundance."""
+
+    @abstractmethod
+    def _start(self, survey: Survey, detection: float = 0.5) -> dict[str, float]:
+        """A rough value for each parameter, inside its range, were detection about as given."""
+
+    @abstractmethod
+    def _first(self, rates: Rates, shape: tuple[int, ...], rng: np.random.Generator) -> Integers:
+        """Draw the first period's abundance. The site-level rates broadcast against `shape`."""
+
+    @abstractmethod
+    def _next(self, n: Integers, rates: Rates, rng: np.random.Generator) -> Integers:
+        """Draw the next abundance.
+
+        One interval's rates, and any site-level ones that the dynamics use, broadcast against `n`
+        (less its stage axis). Raises `OverflowError` where the population outgrows an integer.
+        """
+
+    @abstractmethod
+    def _description(self) -> dict[str, Any]:
+        """JSON data for `_from_description`, or `ValueError` where the model holds user code."""
+
+    @classmethod
+    @abstractmethod
+    def _from_description(cls, description: Mapping[str, Any]) -> "Model":
+        """The model that `_description` described."""
+
+    # What a subclass may refine.
+
+    def _resolve(self, rates: Mapping[str, Any]) -> tuple["Model", dict[str, Any]]:
+        """The model and its named rates, where a call's arguments also give structure."""
+        return self, dict(rates)
+
+    def _checked(self, rates: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
+        return checked_rates(self._parameters, rates, shape, repr(self))
+
+    def _survey(self, counts: Any) -> Survey:
+        """Check that the counts suit the model, and make them ready for it."""
+        counts = self._arranged(as_counts(counts))
+        _refuse_oversize(counts.values.size)
+        y = np.nan_to_num(counts.values, nan=MISSED).astype(np.int64, order="C")
+        return Survey(counts, y)
+
+    def _arranged(self, counts: Counts) -> Counts:
+        if counts.classes is None:
+            return counts
+        if len(counts.classes) > 1:
+            raise ValueError(
+                f"these counts have the classes {', '.join(counts.classes)}, and {self!r} has "
+                "one: add them up, or use a StagePopulation"
+            )
+        return replace(counts, values=counts.values[..., 0], classes=None)
+
+    def _countable(self, abundance: NDArray[Any]) -> NDArray[Any]:
+        """Abundance (site, period, ...) as the visits meet it: (site, period, 1, ...)."""
+        return abundance[:, :, None]
+
+    def _detection(self, rates: Rates) -> Array:
+        """Detection, to broadcast against the counts."""
+        return rates["detection"]
+
+    def _add_detection_slope(self, gradient: dict[str, Array], slope: Array, rates: Rates) -> None:
+        """Pass a derivative by `_detection`, in the shape of the counts, on to the named rates."""
+        gradient["detection"] = gradient.get("detection", 0.0) + slope
+
+    def _mean_abundance(self, rates: Rates, shape: tuple[int, ...]) -> Array:
+        """E(N) before any count is seen, in a survey of shape (site, period, visit, ...)."""
+        return self._posterior(self._survey(np.full(shape, np.nan)), rates).mean
+
+    def _draw_last(
+        self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
+    ) -> Integers:
+        """Draw the last period's abundance given the counts: (size, site), or with a stage axis."""
+        laws = self._posterior(survey, rates)._laws[:, -1]
+        return np.stack([rng.choice(law.support, size, p=law.pmf) for law in laws], axis=1)
+
+    # What follows from those.
+
+    def _prepare(
+        self, counts: Any, rates: Mapping[str, Any]
+    ) -> tuple["Model", Survey, dict[str, Array]]:
+        model, given = self._resolve(rates)
+        survey = model._survey(counts)
+        return model, survey, model._checked(given, survey.y.shape)
+
+    def _mean_counts(self, rates: Rates, shape: tuple[int, ...]) -> Array:
+        """E(count) before any count is seen: the fitted values."""
+        mean = self._countable(self._mean_abundance(rates, shape)) * self._detection(rates)
+        return np.broadcast_to(mean, shape)
+
+    def _at(self, interval: int, rates: Rates) -> dict[str, Array]:
+        """The rates for `_next` over one interval, each to broadcast against (site,)."""
+        return {
+            name: rate[:, min(interval, rate.shape[1] - 1)] if rate.ndim == 2 else rate
+            for name, rate in rates.items()
+            if rate.ndim < 3
+        }
+
+    def _simulate(
+        self, rates: Rates, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> tuple[Integers, Integers]:
+        """Draw the counts, with no visit missed, and the abundance."""
+        path = [self._first(rates, shape[:1], rng)]
+        for interval in range(shape[1] - 1):
+            path.append(self._next(path[-1], self._at(interval, rates), rng))
+        abundance = np.stack(path, axis=1)
+        present = self._countable(abundance)
+        counts = rng.binomial(present, self._detection(rates), (*shape[:3], *present.shape[3:]))
+        return counts, abundance
+
+    def _until(self, period: int, survey: Survey, rates: Rates) -> tuple[Survey, Rates]:
+        """The survey and the rates, cut off after one period."""
+        counts = replace(
+            survey.counts,
+            values=survey.counts.values[:, : period + 1],
+            periods=survey.counts.periods[: period + 1],
+            covariates={},
+        )
+        cut = {
+            name: rate[:, : period + (rate.ndim == 3)] if rate.ndim > 1 else rate
+            for name, rate in rates.items()
+        }
+        return self._survey(counts), cut
+
+    def _detection_slope(self, survey: Survey, rates: Rates, mean: Array) -> Array:
+        """∂ log L/∂p = y/p − (E[N | counts] − y)/(1 − p) at each visit made with p < 1."""
+        y, p = survey.y, self._detection(rates)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = np.where(y > 0, y / p, 0.0) - (self._countable(mean) - y) / (1 - p)
+        return np.where((y != MISSED) & np.isfinite(slope), slope, 0.0)
+
+    def _add_slope_at_perfect_detection(self, survey: Survey, rates: Rates, score: Score) -> None:
+        """At p = 1 that formula is 0/0, and the derivative is y − (y + 1) L(y + 1)/L(y)."""
+        perfect = (self._detection(rates) == 1) & (survey.y != MISSED)
+        slope = np.zeros(survey.y.shape)
+        for visit in np.argwhere(perfect.any(axis=0)):
+            index = (perfect[(slice(None), *visit)], *visit)
+            y = survey.y.copy()
+            y[index] += 1
+            bumped = self._score(Survey(survey.counts, y), rates, gradient=False).log_likelihood
+            slope[index] = y[index] * (1 - np.exp(bumped - score.log_likelihood)[index[0]]) - 1
+        self._add_detection_slope(score.gradient, slope, rates)
+
+
+def _refuse_oversize(surveys: int) -> None:
+    if surveys > MAX_SURVEYS:
+        raise LimitError(f"the survey has {surveys:,} counts, and the limit is {MAX_SURVEYS:,}")
+
+
+def refuse_impossible(log_likelihood: Array, survey: Survey, consequence: str) -> None:
+    impossible = np.flatnonzero(log_likelihood == -np.inf)
+    if impossible.size:
+        raise ValueError(
+            f"the counts of site {survey.counts.sites[impossible[0]]} are impossible at these "
+            f"rates, so {consequence}"
+        )
