@@ -1,0 +1,214 @@
+"""Checks that compare two independent routes to one quantity.
+
+Each prints both routes and its tolerance, and raises `CheckFailed` when the claim does not hold.
+In a notebook the printed output also carries a record of the run, and the book's ledger is
+generated from those records.
+"""
+
+import sys
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+RECORD_KEY = "spomlib_check"
+_SHOWN = 4
+_ROUNDING = 1e-13
+
+
+class CheckFailed(AssertionError):
+    """A claim of the book did not hold."""
+
+
+class Record(NamedTuple):
+    """One run of one check, as the ledger shows it."""
+
+    claim: str
+    what: str
+    kind: str
+    routes: list[str]
+    discrepancy: str
+    tolerance: str
+    passed: bool
+
+
+class _Routes(NamedTuple):
+    names: list[str]
+    first: NDArray[np.float64]
+    second: NDArray[np.float64]
+
+
+def check(
+    claim: str,
+    what: str,
+    routes: Mapping[str, ArrayLike],
+    *,
+    atol: ArrayLike = 0.0,
+    rtol: float = 0.0,
+) -> None:
+    """Check that two routes agree: ``|first − second| ≤ atol + rtol |second|`` in every entry.
+
+    Parameters
+    ----------
+    claim
+        The claim's id in the ledger.
+    what
+        The quantity compared, in a few plain words.
+    routes
+        The two routes by name: numbers, or arrays of one shape.
+    atol, rtol
+        The absolute tolerance (a number, or one for each entry) and the relative tolerance. With
+        neither, the routes must agree exactly. The discrepancy is reported at the entry that
+        uses most of its tolerance.
+
+    Examples
+    --------
+    >>> check("gauss", "1 + … + 100", {"formula": 100 * 101 / 2, "sum": sum(range(101))})
+    ✓ gauss: 1 + … + 100
+        formula  5050
+        sum      5050
+        discrepancy 0, tolerance 0
+    """
+    pair = _read(routes)
+    allowed = _tolerance(atol, pair) + _tolerance(rtol, pair) * np.abs(_finite(pair.second))
+    gap = np.abs(_difference(pair))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        worst = int(np.argmax(np.where(gap == 0, 0, gap / allowed)))
+    if rtol and not np.any(atol):
+        scale = abs(pair.second[worst]) or 1.0
+        measured = f"{gap[worst] / scale:.2g}", f"{rtol:.2g} (relative)"
+    else:
+        measured = f"{gap[worst]:.2g}", f"{allowed[worst]:.2g}"
+    record = Record(claim, what, "equal", pair.names, *measured, bool(np.all(gap <= allowed)))
+    _report(record, _lines(pair, None if record.passed else worst, chop=bool(np.any(atol))))
+
+
+def check_bound(
+    claim: str, what: str, routes: Mapping[str, ArrayLike], *, atol: ArrayLike = 0.0
+) -> None:
+    """Check that the first route is at most the second, plus `atol`, in every entry.
+
+    The discrepancy is the first less the second where the bound is tightest, so it is negative
+    when the bound holds with room to spare. The parameters are those of `check`.
+    """
+    pair = _read(routes)
+    allowed, excess = _tolerance(atol, pair), _difference(pair)
+    worst = int(np.argmax(excess - allowed))
+    measured = f"{excess[worst]:.2g}", f"{allowed[worst]:.2g} (first ≤ second)"
+    record = Record(claim, what, "bound", pair.names, *measured, bool(np.all(excess <= allowed)))
+    _report(record, _lines(pair, None if record.passed else worst, chop=bool(np.any(atol))))
+
+
+def check_differs(claim: str, what: str, routes: Mapping[str, ArrayLike], *, by: ArrayLike) -> None:
+    """Check a counterexample: the routes differ by more than `by` in at least one entry.
+
+    The other parameters are those of `check`.
+    """
+    pair = _read(routes)
+    needed, gap = _tolerance(by, pair), np.abs(_difference(pair))
+    widest = int(np.argmax(gap - needed))
+    measured = f"{gap[widest]:.2g}", f"{needed[widest]:.2g} (to be exceeded)"
+    passed = bool(gap[widest] > needed[widest])
+    _report(Record(claim, what, "differs", pair.names, *measured, passed), _lines(pair, None))
+
+
+def check_rate(
+    claim: str, what: str, sizes: ArrayLike, errors: ArrayLike, *, slope: float, atol: float
+) -> None:
+    """Check that `errors` go as ``sizes ** slope``, by least squares on logarithmic axes.
+
+    Parameters
+    ----------
+    claim, what
+        As in `check`.
+    sizes, errors
+        At least three different sizes, and the error at each.
+    slope, atol
+        The exponent that theory gives, and how far the fitted one may lie from it.
+    """
+    n, error = np.asarray(sizes, dtype=float), np.asarray(errors, dtype=float)
+    if n.ndim != 1 or n.shape != error.shape or np.unique(n).size < 3 or not np.all(n > 0):
+        raise ValueError("a rate needs three or more different positive sizes, one error each")
+    has_logarithm = np.all(np.isfinite(error) & (error > 0))
+    fitted = np.polyfit(np.log(n), np.log(error), 1)[0] if has_logarithm else np.nan
+    gap = abs(fitted - slope)
+    names = ["fitted slope", "slope in theory"]
+    lines = {
+        "sizes": ", ".join(f"{size:g}" for size in n),
+        "errors": ", ".join(f"{value:.3g}" for value in error),
+        names[0]: f"{fitted:.3f}",
+        names[1]: f"{slope:g}",
+    }
+    passed = bool(gap <= atol)
+    _report(Record(claim, what, "rate", names, f"{gap:.2g}", f"{atol:.2g}", passed), lines)
+
+
+def _read(routes: Mapping[str, ArrayLike]) -> _Routes:
+    if len(routes) != 2:
+        raise ValueError(f"a check compares two routes, not {len(routes)}")
+    first, second = (np.asarray(values, dtype=float) for values in routes.values())
+    if first.ndim and second.ndim and first.shape != second.shape:
+        raise ValueError(f"the routes have different shapes, {first.shape} and {second.shape}")
+    first, second = np.broadcast_arrays(first, second)
+    if first.size == 0:
+        raise ValueError("the routes are empty, so the check could not fail")
+    return _Routes(list(routes), first.ravel(), second.ravel())
+
+
+def _tolerance(tolerance: ArrayLike, pair: _Routes) -> NDArray[np.float64]:
+    values = np.asarray(tolerance, dtype=float).ravel()
+    if values.size not in (1, pair.first.size):
+        raise ValueError(f"{values.size} tolerances were given for {pair.first.size} values")
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError("a tolerance must be finite and not negative")
+    return np.broadcast_to(values, pair.first.shape)
+
+
+def _finite(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _difference(pair: _Routes) -> NDArray[np.float64]:
+    """Equal infinities agree. NaN stays NaN, and so fails every comparison."""
+    with np.errstate(invalid="ignore"):
+        return np.where(pair.first == pair.second, 0.0, pair.first - pair.second)
+
+
+def _lines(pair: _Routes, failing: int | None, *, chop: bool = False) -> dict[str, str]:
+    """Show each route, by entries that rounding does not choose, so that reruns print alike."""
+    size = pair.first.size
+    shown, note = np.arange(size), ""
+    if size > _SHOWN and failing is not None:
+        shown, note = np.array([failing]), f"  (entry {failing} of {size})"
+    elif size > _SHOWN:
+        magnitude = np.abs(pair.second if np.ptp(_finite(pair.second)) else pair.first)
+        coarse = np.where(magnitude < _ROUNDING * chop, 0, magnitude.clip(max=1e38))
+        largest = np.argsort(-coarse.astype(np.float32), kind="stable")[: _SHOWN - 1]
+        shown, note = np.sort(largest), f", …  ({size} values)"
+
+    def text(values: NDArray[np.float64]) -> str:
+        values = np.where(np.abs(values) < _ROUNDING * chop, 0.0, values) + 0.0
+        return ", ".join(f"{value:.6g}" for value in values[shown]) + note
+
+    return {pair.names[0]: text(pair.first), pair.names[1]: text(pair.second)}
+
+
+def _report(record: Record, lines: dict[str, str]) -> None:
+    width = max(map(len, lines))
+    text = "\n".join(
+        [
+            f"{'✓' if record.passed else '✗'} {record.claim}: {record.what}",
+            *(f"    {name:<{width}}  {values}" for name, values in lines.items()),
+            f"    discrepancy {record.discrepancy}, tolerance {record.tolerance}",
+        ]
+    )
+    if not record.passed:
+        raise CheckFailed(text)
+    ipython = sys.modules.get("IPython")
+    if ipython and ipython.get_ipython():
+        ipython.display.display(
+            {"text/plain": text}, raw=True, metadata={RECORD_KEY: record._asdict()}
+        )
+    else:
+        print(text)

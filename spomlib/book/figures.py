@@ -1,0 +1,173 @@
+"""The chapters' figure style, and one slider that serves both Jupyter and the static book."""
+
+import base64
+import html
+import io
+import os
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+from PIL import Image
+
+from ..style import RC
+
+STATIC = "SPOMLIB_STATIC_SLIDERS"
+_FRAME_SCALE = 1.5
+
+_SHOW_FRAME = (
+    "const box = this.closest('.spom-slider'), frames = box.querySelectorAll('.spom-frame');"
+    "frames.forEach((frame, i) => frame.hidden = i != this.value);"
+    "const text = frames[this.value].dataset.value;"
+    "box.querySelector('output').value = text; this.setAttribute('aria-valuetext', text)"
+)
+
+
+class _Frame(NamedTuple):
+    png: bytes
+    width: int
+    remark: str
+
+
+def use_style() -> None:
+    """Give the book's look to every later figure of this session."""
+    ipython = sys.modules.get("IPython")
+    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+        from matplotlib_inline.backend_inline import set_matplotlib_formats
+
+        # Loading the inline back end resets the format, so it has to come first.
+        plt.close(plt.figure())
+        set_matplotlib_formats("retina")
+    mpl.rcParams.update(RC)
+
+
+def slider(
+    draw: Callable[[Any], object],
+    values: Iterable[Any],
+    *,
+    label: str,
+    alt: str,
+    start: Any = None,
+) -> None:
+    """Show a figure under the control of a slider.
+
+    In Jupyter this is an ipywidgets slider that calls `draw` at each move. In the built book it
+    moves through frames drawn beforehand, and needs no kernel.
+
+    Parameters
+    ----------
+    draw
+        Takes one of `values` and makes one pyplot figure, without showing it. If it returns a
+        string, that is printed under the figure.
+    values
+        The slider's positions.
+    label
+        The slider's name, in plain text.
+    alt
+        What the figure shows, for a reader who cannot see it.
+    start
+        The value shown first; by default the first of `values`.
+    """
+    from IPython.display import display
+
+    positions = list(values)
+    names = [_name(value) for value in positions]
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise ValueError("a slider needs two or more values, all different")
+    if start is not None and _name(start) not in names:
+        raise ValueError(f"start={start} is not among the slider's values: {', '.join(names)}")
+    index = 0 if start is None else names.index(_name(start))
+
+    if os.environ.get(STATIC):
+        frames = [_render(draw, value) for value in positions]
+        first = frames[index]
+        bundle = {"text/html": _static_html(frames, names, index, label, alt)}
+    else:
+        first = _render(draw, positions[index])
+        widget = _widget(lambda i: _render(draw, positions[i]), first, names, index, label, alt)
+        bundle = widget._repr_mimebundle_()
+    summary = f"Slider: {label} from {names[0]} to {names[-1]}, at {names[index]}. {first.remark}"
+    display({**bundle, "text/plain": summary.strip()}, raw=True)
+
+
+def _name(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _render(draw: Callable[[Any], object], value: Any) -> _Frame:
+    before = set(plt.get_fignums())
+    try:
+        with plt.ioff():
+            remark = draw(value)
+        if len(set(plt.get_fignums()) - before) != 1:
+            raise ValueError("a slider's function must make one figure, and not call plt.show()")
+        figure, full, small = plt.gcf(), io.BytesIO(), io.BytesIO()
+        figure.savefig(
+            full, format="png", dpi=_FRAME_SCALE * figure.dpi, pil_kwargs={"compress_level": 0}
+        )
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+    # A palette cuts a frame to a third of its size, and a page holds dozens of frames.
+    image = Image.open(full).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png")
+    width = round(image.width / _FRAME_SCALE)
+    return _Frame(small.getvalue(), width, remark if isinstance(remark, str) else "")
+
+
+def _frame_html(frame: _Frame, alt: str) -> str:
+    source = "data:image/png;base64," + base64.b64encode(frame.png).decode()
+    image = (
+        f'<img src="{source}" alt="{html.escape(alt)}" width="{frame.width}" '
+        'style="max-width: 100%">'
+    )
+    return image + (f"<p>{html.escape(frame.remark)}</p>" if frame.remark else "")
+
+
+def _static_html(frames: list[_Frame], names: list[str], index: int, label: str, alt: str) -> str:
+    pictures = "".join(
+        f'<div class="spom-frame" data-value="{html.escape(name)}"{" hidden" * (i != index)}>'
+        f"{_frame_html(frame, f'{alt} ({label} = {name})')}</div>"
+        for i, (frame, name) in enumerate(zip(frames, names, strict=True))
+    )
+    shown = html.escape(names[index])
+    return (
+        f'<div class="spom-slider"><label><span>{html.escape(label)}</span>'
+        f'<input type="range" min="0" max="{len(frames) - 1}" value="{index}" autocomplete="off" '
+        f'aria-valuetext="{shown}" oninput="{_SHOW_FRAME}"><output>{shown}</output></label>'
+        f"{pictures}</div>"
+    )
+
+
+def _widget(
+    render: Callable[[int], _Frame],
+    first: _Frame,
+    names: list[str],
+    index: int,
+    label: str,
+    alt: str,
+) -> Any:
+    import ipywidgets
+
+    control = ipywidgets.SelectionSlider(
+        options=names,
+        index=index,
+        description=label,
+        continuous_update=False,
+        style={"description_width": "initial"},
+        layout={"width": "32em", "max_width": "95%"},
+    )
+    picture = ipywidgets.HTML(_frame_html(first, alt))
+
+    def redraw(change: Any) -> None:
+        try:
+            picture.value = _frame_html(render(change.new), alt)
+        except Exception as error:
+            # Jupyter only logs a callback's error, which would leave a stale figure on show.
+            picture.value = f"<pre>{html.escape(repr(error))}</pre>"
+            raise
+
+    control.observe(redraw, names="index")
+    return ipywidgets.VBox([control, picture])

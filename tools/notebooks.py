@@ -1,0 +1,82 @@
+"""Find the book's notebooks, execute them, and read the checks that they ran."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import nbformat
+from joblib import cpu_count
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
+from nbformat import NotebookNode
+
+from spomlib.book.checks import RECORD_KEY, Record
+from spomlib.book.figures import STATIC
+
+ROOT = Path(__file__).resolve().parents[1]
+BOOK = ROOT / "book"
+
+# Chapters run side by side, and one BLAS thread also keeps sums in one order.
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def all_notebooks(book: Path = BOOK) -> list[Path]:
+    return sorted(path for path in book.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
+
+
+def needs_data(path: Path) -> bool:
+    """Whether this is a field study, which the book shows from its stored outputs."""
+    return path.parent.name == "field"
+
+
+def read(path: Path) -> NotebookNode:
+    return nbformat.read(path, as_version=4)
+
+
+def execute(path: Path, *, static_sliders: bool) -> NotebookNode:
+    """Run a notebook in a new kernel. A failing cell ends the command, with its traceback."""
+    notebook, began = read(path), time.perf_counter()
+    environment = os.environ | ONE_THREAD | {STATIC: "1" if static_sliders else ""}
+    environment.pop("MPLBACKEND", None)
+    client = NotebookClient(
+        notebook,
+        kernel_name="python3",
+        timeout=1200,
+        record_timing=False,
+        store_widget_state=False,
+        coalesce_streams=True,
+        extra_arguments=["--HistoryManager.enabled=False", "--log-level=ERROR"],
+        resources={"metadata": {"path": path.parent}},
+    )
+    try:
+        client.execute(env=environment)
+    except CellExecutionError as error:
+        raise SystemExit(f"{os.path.relpath(path)} failed.\n{error}") from None
+    print(f"executed {os.path.relpath(path)} in {time.perf_counter() - began:.1f} s", flush=True)
+    return notebook
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Map over the cores, for work that waits on another process."""
+    pool = ThreadPoolExecutor(min(cpu_count(), 8))
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def outputs(notebook: NotebookNode) -> Iterator[Any]:
+    for cell in notebook.cells:
+        yield from cell.get("outputs", [])
+
+
+def records(cell: NotebookNode) -> list[Record]:
+    """The checks that a cell ran."""
+    found = (output.get("metadata", {}).get(RECORD_KEY) for output in cell.get("outputs", []))
+    return [Record(**record) for record in found if record]

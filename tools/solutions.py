@@ -1,0 +1,35 @@
+"""A Sphinx extension that folds each run of cells tagged ``solution`` into one dropdown.
+
+A directive cannot hold code cells, so a solution that runs has to be gathered after parsing.
+"""
+
+from itertools import groupby
+from typing import Any
+
+import nbformat
+from sphinx.application import Sphinx
+
+OPEN = '<details class="solution"><summary>Solution</summary>'
+CLOSE = "</details>"
+
+
+def fold(app: Sphinx, docname: str, source: list[str]) -> None:
+    if not str(app.env.doc2path(docname)).endswith(".ipynb"):
+        return
+    notebook = nbformat.reads(source[0], as_version=4)
+    cells = []
+    for is_solution, run in groupby(
+        notebook.cells, lambda cell: "solution" in cell.metadata.get("tags", [])
+    ):
+        cells += [_html(OPEN), *run, _html(CLOSE)] if is_solution else run
+    notebook.cells = cells
+    source[0] = nbformat.writes(notebook)
+
+
+def _html(text: str) -> nbformat.NotebookNode:
+    return nbformat.v4.new_raw_cell(text, metadata={"format": "text/html"})
+
+
+def setup(app: Sphinx) -> dict[str, Any]:
+    app.connect("source-read", fold)
+    return {"parallel_read_safe": True}
