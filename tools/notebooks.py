@@ -80,3 +80,15 @@ def records(cell: NotebookNode) -> list[Record]:
     """The checks that a cell ran."""
     found = (output.get("metadata", {}).get(RECORD_KEY) for output in cell.get("outputs", []))
     return [Record(**record) for record in found if record]
+
+
+def checked_claims(path: Path) -> set[str]:
+    """The ids that a notebook checks, by its stored outputs."""
+    return {record.claim for cell in read(path).cells for record in records(cell)}
+
+
+def missing_data() -> str | None:
+    """Why the field studies cannot run here without a download, if they cannot."""
+    if not os.environ.get("SPOMLIB_DATA_DIR"):
+        return "the field data are absent: set SPOMLIB_DATA_DIR, or run `make field` to fetch them"
+    return None

@@ -203,6 +203,10 @@ def _report(record: Record, lines: dict[str, str]) -> None:
             f"    discrepancy {record.discrepancy}, tolerance {record.tolerance}",
         ]
     )
+    _publish(record, text)
+
+
+def _publish(record: Record, text: str) -> None:
     if not record.passed:
         raise CheckFailed(text)
     ipython = sys.modules.get("IPython")
