@@ -11,11 +11,16 @@ from .inference.patch_histories import fit_patch_histories as fit_patch_historie
 from .inference.patch_population import PatchPopulation as PatchPopulation
 from .inference.posterior import Posterior as Posterior
 from .inference.stage_population import StagePopulation as StagePopulation
+from .patches.bifurcation import bifurcation_diagram as bifurcation_diagram
 from .patches.branching import Branching as Branching
 from .patches.colonization import Hassell as Hassell
 from .patches.colonization import Linear as Linear
 from .patches.colonization import Logistic as Logistic
 from .patches.colonization import Ricker as Ricker
+from .patches.colonization import Saturating as Saturating
+from .patches.fluctuations import Autoregression as Autoregression
+from .patches.fluctuations import Gaussian as Gaussian
 from .patches.infinite_patch import InfinitePatch as InfinitePatch
 from .patches.n_patch import NPatch as NPatch
+from .patches.orbits import Cycle as Cycle
 from .reading import read_counts as read_counts

@@ -1,0 +1,1 @@
+"""Stochastic patch occupancy models, and their limits as the number of patches grows."""

@@ -1,0 +1,33 @@
+"""Checks on the numbers that callers give."""
+
+import math
+from numbers import Real
+from typing import Any
+
+
+def real(name: str, value: Any) -> float:
+    """`value` as a finite float."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if (number := real(name, value)) < 0:
+        raise ValueError(f"{name} must be at least 0, not {value}")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 <= (number := real(name, value)) <= 1:
+        raise ValueError(f"{name} must be a probability, from 0 to 1, not {value}")
+    return number
+
+
+def whole(name: str, value: Any, *, least: int = 0, most: float = math.inf) -> int:
+    if not real(name, value).is_integer() or not least <= value <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value}")
+    return int(value)

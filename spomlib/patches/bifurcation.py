@@ -1,0 +1,57 @@
+"""Where the limit map goes in the long run, over a range of models."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .arguments import non_negative, whole
+from .colonization import Array, Family
+from .infinite_patch import InfinitePatch
+from .limits import MAX_STEPS, MAX_VALUES, refuse_over
+
+
+def bifurcation_diagram(
+    models: Iterable[InfinitePatch], x0: float, *, transient: int = 2000, keep: int = 200
+) -> Array:
+    """The late points of each model's orbit, to plot against the parameter that varies.
+
+    Parameters
+    ----------
+    models
+        One model for each value of the parameter.
+    x0
+        Where every orbit starts.
+    transient, keep
+        The number of points to pass over, and the number to return after them.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shape (model, keep).
+
+    Examples
+    --------
+    >>> from spomlib import Ricker
+    >>> models = [InfinitePatch(s=0.3, mu=Ricker(r), N=200) for r in (1, 4)]
+    >>> np.sort(bifurcation_diagram(models, x0=0.5, keep=2)).round(4)
+    array([[0.1527, 0.1527],
+           [0.5167, 1.2265]])
+    """
+    models, x0 = list(models), non_negative("x0", x0)
+    if not models or not all(isinstance(model, InfinitePatch) for model in models):
+        raise ValueError("models must be one or more InfinitePatch models")
+    transient, keep = whole("transient", transient, most=MAX_STEPS), whole("keep", keep, least=1)
+    refuse_over(MAX_VALUES, len(models) * keep, "the number of points")
+    first = models[0].mu
+    if isinstance(first, Family) and all(type(model.mu) is type(first) for model in models):
+        s, x = np.array([model.s for model in models]), np.full(len(models), x0)
+        fields = {name: np.array([vars(m.mu)[name] for m in models]) for name in vars(first)}
+        points = np.empty((keep, len(models)))
+        with np.errstate(all="ignore"):
+            for t in range(-transient, keep):
+                points[max(t, 0)] = x
+                x = s * (x + first._formula(x, **fields))
+        if np.isfinite(points).all():
+            return points.T
+    # One orbit at a time takes any μ, and says which orbit overflows.
+    return np.array([model.orbit(x0, transient + keep - 1)[transient:].copy() for model in models])

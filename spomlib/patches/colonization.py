@@ -1,0 +1,174 @@
+"""Colonization functions: the named families, and the handling of a user's own.
+
+One function of the occupancy x = n/N serves as the probability c(x) of the N-patch chain or as the
+intensity μ(x) of the infinite-patch chain.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .arguments import non_negative
+
+Array = NDArray[np.float64]
+Colonization = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A colonization function whose parameters are its fields, all at least 0."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name = f"{field.name} of {type(self).__name__}"
+            object.__setattr__(self, field.name, non_negative(name, getattr(self, field.name)))
+
+    def __call__(self, x: ArrayLike) -> Any:
+        return self._formula(np.asarray(x, dtype=float)[()], **vars(self))
+
+    @staticmethod
+    @abstractmethod
+    def _formula(x: Any, *args: Any, **kwargs: Any) -> Any:
+        """The function of x and the fields, any of which may be an array, and complex."""
+
+
+@dataclass(frozen=True)
+class Logistic(Family):
+    """μ(x) = r x (a − x) up to x = a, and 0 beyond, where the chain may well go.
+
+    Examples
+    --------
+    >>> Logistic(r=2, a=1)([0.5, 1.5])
+    array([0.5, 0. ])
+    """
+
+    r: float
+    a: float
+
+    @staticmethod
+    def _formula(x: Any, r: Any, a: Any) -> Any:
+        return r * x * _positive_part(a - x)
+
+
+@dataclass(frozen=True)
+class Ricker(Family):
+    """μ(x) = x exp(r (1 − x))."""
+
+    r: float
+
+    @staticmethod
+    def _formula(x: Any, r: Any) -> Any:
+        return x * np.exp(r * (1 - x))
+
+
+@dataclass(frozen=True)
+class Hassell(Family):
+    """μ(x) = λ x / (1 + a x)^b, where λ is spelt `lam`."""
+
+    lam: float
+    a: float
+    b: float
+
+    @staticmethod
+    def _formula(x: Any, lam: Any, a: Any, b: Any) -> Any:
+        return lam * x * np.exp(-b * np.log(1 + a * x))
+
+
+@dataclass(frozen=True)
+class Linear(Family):
+    """μ(x) = m x: no regulation, so that the infinite-patch chain is a branching process."""
+
+    m: float
+
+    @staticmethod
+    def _formula(x: Any, m: Any) -> Any:
+        return m * x
+
+
+@dataclass(frozen=True)
+class Saturating(Family):
+    """c(x) = 1 − exp(−β x): the chance that any of a Poisson number of colonists arrives."""
+
+    beta: float
+
+    @staticmethod
+    def _formula(x: Any, beta: Any) -> Any:
+        return -np.expm1(-beta * x)
+
+
+FAMILIES: dict[str, Any] = {
+    family.__name__: family for family in (Logistic, Ricker, Hassell, Linear, Saturating)
+}
+
+
+def _positive_part(value: Any) -> Any:
+    """max(value, 0), in a form that carries a complex step."""
+    return value * (value.real > 0) + 0.0
+
+
+def require_callable(name: str, function: Any) -> None:
+    if isinstance(function, type) or not callable(function):
+        raise TypeError(
+            f"{name} must be a function of the occupancy x, such as Linear(m=0.7) or "
+            f"lambda x: 0.7 * x, not {function!r}"
+        )
+
+
+def evaluate(function: Colonization, x: ArrayLike) -> Array:
+    """`function` at each entry of `x`, even where it takes only scalars."""
+    x = np.array(x, dtype=float)
+    with np.errstate(all="ignore"):
+        if x.size > 1:
+            try:
+                values = np.asarray(function(x.copy()), dtype=float)
+                if values.shape == x.shape:
+                    return values
+            except Exception:
+                pass  # A fault that is not about arrays comes up again below.
+            distinct, where = np.unique(x, return_inverse=True)
+            return np.array([float(function(u)) for u in distinct.tolist()])[where].reshape(x.shape)
+        return np.array([float(function(u)) for u in x.ravel().tolist()]).reshape(x.shape)
+
+
+def evaluate_probability(c: Colonization, x: ArrayLike) -> Array:
+    """c(x), which must lie in [0, 1]."""
+    values = evaluate(c, x)
+    # A formula that reaches 1 may pass it by rounding.
+    valid = (values >= 0) & (values <= 1 + 1e-15)
+    if not valid.all():
+        raise ValueError(f"c must be a probability, but {_first_invalid('c', x, values, valid)}")
+    return np.minimum(values, 1.0)
+
+
+def evaluate_intensity(mu: Colonization, x: ArrayLike) -> Array:
+    """μ(x), which must be at least 0."""
+    values = evaluate(mu, x)
+    valid = values >= 0
+    if not valid.all():
+        raise ValueError(
+            f"mu must be at least 0, but {_first_invalid('mu', x, values, valid)}; the chain can "
+            "reach any x ≥ 0, so define mu as 0 where its formula does not apply"
+        )
+    return values
+
+
+def _first_invalid(name: str, x: ArrayLike, values: Array, valid: NDArray[np.bool_]) -> str:
+    first = np.argmin(valid)
+    return f"{name}({np.ravel(x)[first]:g}) = {values.flat[first]:g}"
+
+
+def derivative(function: Colonization, x: ArrayLike) -> Array:
+    """The slope at each x ≥ 0: exact for a family, and to about nine digits otherwise."""
+    x = np.asarray(x, dtype=float)
+    if isinstance(function, Family):
+        return np.asarray(function._formula(x + 1e-100j, **vars(function)).imag * 1e100)
+    # A complex step through a user's abs or max would be silently wrong, so take differences:
+    # the slope of the parabola through three points, none of them below 0.
+    h = 4e-6 * np.maximum(x, 0.01)
+    centre = np.maximum(x, h)
+    below, middle, above = (evaluate(function, centre + k * h) for k in (-1, 0, 1))
+    return ((above - below) / 2 + (x - centre) / h * (above - 2 * middle + below)) / h

@@ -1,0 +1,76 @@
+"""The forward algorithm, written with the operators."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import validation
+from .operators import PGF
+
+Dynamics = Callable[[PGF], PGF]
+
+
+def forward(
+    initial: PGF,
+    dynamics: Dynamics | Sequence[Dynamics],
+    counts: ArrayLike,
+    *,
+    detection: ArrayLike,
+) -> list[PGF]:
+    """Filter the counts of one site.
+
+    Parameters
+    ----------
+    initial
+        The law of abundance in the first period.
+    dynamics
+        A function that applies one interval's operators to a PGF, or one for each interval.
+    counts
+        Of shape (period, visit, stage), with None or NaN for a count not made. With one stage,
+        (period, visit) and (period,) will do.
+    detection
+        It broadcasts against the counts, in the shape that they were given.
+
+    Returns
+    -------
+    list of PGF
+        For each period t, Σ_n P(N_t = n, the counts up to t) s^n. The last one's `log_likelihood`
+        is that of all the counts, and each one's `mean`, `variance` and `pmf` are the filtered ones.
+
+    Examples
+    --------
+    >>> from spomlib.pgf import poisson
+    >>> year = lambda F: F.survive(0.5).arrive(poisson(2))
+    >>> last = forward(poisson(5), year, [4, 6, 0, 2], detection=1)[-1]
+    >>> print(f"{last.log_likelihood:.6f}", last.mean.round(6))
+    -11.453787 [2.]
+    """
+    if not isinstance(initial, PGF):
+        raise TypeError(f"initial must be a PGF, such as pgf.poisson(2), not {initial!r}")
+    y, p = validation.numbers("counts", counts), validation.numbers("detection", detection)
+    try:
+        p = np.broadcast_to(p, y.shape)
+    except ValueError:
+        raise ValueError(
+            f"detection, of shape {p.shape}, does not broadcast against the counts, {y.shape}"
+        ) from None
+    if initial.stages == 1 and y.ndim < 3 and y.size:
+        y, p = y.reshape(len(y), -1, 1), p.reshape(len(y), -1, 1)
+    if y.ndim != 3 or y.size == 0:
+        raise ValueError(f"counts must have the shape (period, visit, stage), not {y.shape}")
+    steps = [dynamics] * (len(y) - 1) if callable(dynamics) else list(dynamics)
+    if len(steps) != len(y) - 1:
+        raise ValueError(
+            f"{len(y)} periods need dynamics for {len(y) - 1} intervals, not {len(steps)}"
+        )
+
+    messages: list[PGF] = []
+    for period in range(len(y)):
+        F = steps[period - 1](messages[-1]) if period else initial
+        if not isinstance(F, PGF):
+            raise TypeError(f"the dynamics must return a PGF, not {F!r}")
+        for seen, chance in zip(y[period], p[period], strict=True):
+            F = F.observe(seen, chance)
+        messages.append(F)
+    return messages

@@ -1,0 +1,141 @@
+"""The Taylor form: a generating function kept as its starting law and the steps applied to it.
+
+No formula is ever written out. To expand the function about a point, a backward sweep finds the
+point and the order at which each step needs its input, and a forward sweep carries the
+coefficients through the steps. No term that matters is dropped, so the result is exact.
+
+Every operator is made of three kinds of step: a product, a substitution and a derivative.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from . import series
+from .closed_forms import PolynomialForm
+from .series import Array, Shape
+
+
+class Request(NamedTuple):
+    """The coefficients of h^k in F(x + h), for k within `shape` and of total at most `degree`."""
+
+    #: Kept as a logarithm, so that 1 − x has full accuracy where x is close to 1.
+    log_x: Array
+    shape: Shape
+    degree: int
+
+
+class Function(Protocol):
+    @property
+    def variables(self) -> int: ...
+
+    def expand(self, request: Request) -> Array: ...
+
+    def close(self) -> PolynomialForm: ...
+
+
+class Plan(NamedTuple):
+    """What a step needs of its input, how it turns that into its output, and the work in it."""
+
+    needs: Request
+    carry: Callable[[Array], Array]
+    operations: int
+
+
+@dataclass(frozen=True)
+class Product:
+    """F(s) G(s)."""
+
+    G: Function
+
+    def plan(self, request: Request) -> Plan:
+        g = self.G.expand(request)
+        operations = g.size * math.prod(request.shape)
+        return Plan(request, lambda f: series.multiply(f, g, request.shape), operations)
+
+    def close(self, form: PolynomialForm) -> PolynomialForm:
+        return form._times(self.G.close())
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """F(G₁(s), G₂(s), …)."""
+
+    inner: tuple[Function, ...]
+
+    def plan(self, request: Request) -> Plan:
+        expansions = [G.expand(request) for G in self.inner]
+        log_x = np.array([g.flat[0] for g in expansions])
+        offsets = [series.without_constant(g) for g in expansions]
+        # The powers of an offset can only use up the orders of the variables that it holds.
+        orders = np.array(request.shape) - 1
+        shape = tuple(
+            1 + min(request.degree, int(orders[np.array(g.shape) > 1].sum())) for g in offsets
+        )
+        products = [math.prod(shape[: i + 1]) for i in range(len(shape) - 1)] + [shape[-1]]
+        terms = sum(n * len(series.exponents(g)) for n, g in zip(products, offsets, strict=True))
+        return Plan(
+            Request(log_x, shape, request.degree),
+            lambda f: series.compose(f, offsets, request.shape),
+            terms * math.prod(request.shape),
+        )
+
+    def close(self, form: PolynomialForm) -> PolynomialForm:
+        log_totals = np.array([log_value(G, np.zeros(G.variables)) for G in self.inner])
+        return form._of([G.close() for G in self.inner], log_totals)
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """∂^y F(s) / y!."""
+
+    y: tuple[int, ...]
+
+    def plan(self, request: Request) -> Plan:
+        shape = tuple(size + order for size, order in zip(request.shape, self.y, strict=True))
+        needs = Request(request.log_x, shape, request.degree + sum(self.y))
+        return Plan(needs, lambda f: series.differentiate(f, self.y), math.prod(shape))
+
+    def close(self, form: PolynomialForm) -> PolynomialForm:
+        return form._derivative(self.y)
+
+
+Step = Product | Substitution | Derivative
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A starting law, and the steps applied to it in order."""
+
+    start: Function
+    steps: tuple[Step, ...]
+    variables: int
+
+    def then(self, step: Step) -> "Chain":
+        variables = step.inner[0].variables if isinstance(step, Substitution) else self.variables
+        return Chain(self.start, (*self.steps, step), variables)
+
+    def expand(self, request: Request) -> Array:
+        series.refuse_oversize(math.prod(request.shape))
+        plans, operations = [], 0
+        for step in reversed(self.steps):
+            plans.append(step.plan(request))
+            request, operations = plans[-1].needs, operations + plans[-1].operations
+            series.refuse_oversize(math.prod(request.shape), operations)
+        f = self.start.expand(request)
+        for plan in reversed(plans):
+            f = plan.carry(f)
+        return f
+
+    def close(self) -> PolynomialForm:
+        form = self.start.close()
+        for step in self.steps:
+            form = step.close(form)
+        return form
+
+
+def log_value(F: Function, log_x: Array) -> float:
+    return float(F.expand(Request(log_x, (1,) * F.variables, 0)).flat[0])
