@@ -18,3 +18,11 @@ MAX_WORK = 2e10
 
 class LimitError(ValueError):
     """The likelihood cannot be computed to its tolerance within the limits of size."""
+
+
+class SiteLimitError(LimitError):
+    """The same for one site, which the engine knows by its position alone."""
+
+    def __init__(self, site: int, reason: str) -> None:
+        super().__init__(int(site), reason)
+        self.site, self.reason = int(site), reason

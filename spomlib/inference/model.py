@@ -8,47 +8,24 @@ posterior, simulation and fitting all follow from that.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine.limits import MAX_SURVEYS, TOLERANCE, LimitError
+from .boundary import one_sided_gradient
 from .counts import Counts, as_counts
 from .posterior import Posterior
 from .rates import Array, Parameter, Rates, checked_rates, summed_to
+from .survey import MISSED, Score, Survey
 
 if TYPE_CHECKING:
     from ..fitting.fit import Fit
 
 Integers = NDArray[np.int64]
 Seed = int | np.random.Generator | None
-
-#: In `Survey.y`, a missed visit.
-MISSED = -1
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Counts made ready for one model. Reuse it from one evaluation to the next."""
-
-    #: The counts, with classes in the model's order.
-    counts: Counts
-    #: The same as integers.
-    y: Integers
-    #: What the engine learnt in earlier evaluations, which only makes it faster.
-    hints: dict[Any, Any] = field(default_factory=dict)
-
-
-class Score(NamedTuple):
-    """The log-likelihood and its derivatives."""
-
-    #: log P(counts of the site), shape (site,).
-    log_likelihood: Array
-    #: Its derivative by each rate on the natural scale, in that rate's full shape.
-    #: It is 0 for an impossible site, and at a detection of exactly 1 (see `Model.gradient`).
-    gradient: dict[str, Array]
 
 
 class Simulation(NamedTuple):
@@ -68,6 +45,8 @@ class Model(ABC):
     #: The names along the last axis of abundance and of counts; None without such an axis.
     _stages: tuple[str, ...] | None = None
     _classes: tuple[str, ...] | None = None
+    #: A fit follows detection no lower than this, since the cost grows with abundance.
+    _least_detection = 0.01
 
     def log_likelihood(self, counts: Any, **rates: Any) -> float:
         """The log-probability of the counts, or −inf where they are impossible.
@@ -89,13 +68,9 @@ class Model(ABC):
         At a rate of 0 or 1 the derivative is one-sided.
         """
         model, survey, values = self._prepare(counts, rates)
-        score = model._score(survey, values)
-        refuse_impossible(score.log_likelihood, survey, "their log-likelihood has no gradient")
-        model._add_slope_at_perfect_detection(survey, values, score)
-        return {
-            name: summed_to(slope, np.shape(rates.get(name, 0.0)))
-            for name, slope in score.gradient.items()
-        }
+        given = self._resolve(rates)[1]
+        slopes = one_sided_gradient(model, survey, values)
+        return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
 
     def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
         """The law of abundance at each site and period.
@@ -130,11 +105,12 @@ class Model(ABC):
 
         Give a parameter a formula such as ``"~ elevation"`` to estimate it, or a number to hold
         it fixed. One that is not named is estimated as a constant, except that immigration is 0.
+        Probabilities have a logit link, and all else a log link. Where the result should not be
+        trusted, it issues a `FitWarning`.
         """
-        from ..fitting.estimate import estimate
+        from ..fitting.fit import fit_counts
 
-        model, given = self._resolve(rates)
-        return estimate(model, counts, **given)
+        return fit_counts(*self._resolve(rates), counts)
 
     # What a subclass defines.
 
@@ -185,6 +161,14 @@ class Model(ABC):
     def _checked(self, rates: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
         return checked_rates(self._parameters, rates, shape, repr(self))
 
+    def _on_boundary(self, rates: Rates) -> bool:
+        """Whether any rate but detection is at an end of its range."""
+        return any(
+            np.isin(rates[p.name], (0, 1) if p.link == "logit" else 0).any()
+            for p in self._parameters
+            if p.level != "visit"
+        )
+
     def _survey(self, counts: Any) -> Survey:
         """Check that the counts suit the model, and make them ready for it."""
         counts = self._arranged(as_counts(counts))
@@ -216,7 +200,10 @@ class Model(ABC):
 
     def _mean_abundance(self, rates: Rates, shape: tuple[int, ...]) -> Array:
         """E(N) before any count is seen, in a survey of shape (site, period, visit, ...)."""
-        return self._posterior(self._survey(np.full(shape, np.nan)), rates).mean
+        dynamics = {name: rate if rate.ndim < 3 else rate[:1, :1, :1] for name, rate in rates.items()}
+        distinct = max(len(rate) for rate in dynamics.values())
+        unseen = self._survey(np.full((distinct, shape[1], 1), np.nan))
+        return np.broadcast_to(self._posterior(unseen, dynamics).mean, shape[:2])
 
     def _draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
@@ -280,28 +267,7 @@ class Model(ABC):
             slope = np.where(y > 0, y / p, 0.0) - (self._countable(mean) - y) / (1 - p)
         return np.where((y != MISSED) & np.isfinite(slope), slope, 0.0)
 
-    def _add_slope_at_perfect_detection(self, survey: Survey, rates: Rates, score: Score) -> None:
-        """At p = 1 that formula is 0/0, and the derivative is y − (y + 1) L(y + 1)/L(y)."""
-        perfect = (self._detection(rates) == 1) & (survey.y != MISSED)
-        slope = np.zeros(survey.y.shape)
-        for visit in np.argwhere(perfect.any(axis=0)):
-            index = (perfect[(slice(None), *visit)], *visit)
-            y = survey.y.copy()
-            y[index] += 1
-            bumped = self._score(Survey(survey.counts, y), rates, gradient=False).log_likelihood
-            slope[index] = y[index] * (1 - np.exp(bumped - score.log_likelihood)[index[0]]) - 1
-        self._add_detection_slope(score.gradient, slope, rates)
-
 
 def _refuse_oversize(surveys: int) -> None:
     if surveys > MAX_SURVEYS:
         raise LimitError(f"the survey has {surveys:,} counts, and the limit is {MAX_SURVEYS:,}")
-
-
-def refuse_impossible(log_likelihood: Array, survey: Survey, consequence: str) -> None:
-    impossible = np.flatnonzero(log_likelihood == -np.inf)
-    if impossible.size:
-        raise ValueError(
-            f"the counts of site {survey.counts.sites[impossible[0]]} are impossible at these "
-            f"rates, so {consequence}"
-        )

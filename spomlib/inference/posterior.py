@@ -54,7 +54,7 @@ class Posterior:
     def __init__(
         self,
         laws: Callable[[], Laws],
-        moments: tuple[Array, Array] | None = None,
+        moments: tuple[Array, Array | None] | None = None,
         stages_together: Callable[[], Laws] | None = None,
     ) -> None:
         # Whole laws can cost far more than their moments, so they wait until they are asked for.
@@ -76,7 +76,7 @@ class Posterior:
     @cached_property
     def variance(self) -> Array:
         """Var(N | counts)."""
-        if self._moments is not None:
+        if self._moments is not None and self._moments[1] is not None:
             return self._moments[1]
         return np.vectorize(Law.variance, otypes=[float])(self._laws)
 

@@ -1,0 +1,70 @@
+"""The law of abundance in the first period, as the kernels for one stage need it.
+
+A law is a kind, a mean λ, and one further number: the dispersion, the zero inflation or the number
+of patches. Both kernels ask for the coefficients of its generating function at s = 1 − q + r z.
+The lattice has q = r = 1, where they are the pmf.
+"""
+
+import math
+
+from .arithmetic import Numbers, exp, plus, scale, times
+from .compiled import Array, inner
+
+POISSON, NEGATIVE_BINOMIAL, ZERO_INFLATED, BINOMIAL = range(4)
+
+
+@inner
+def initial_ratio(kind: int, mean: float, shape: float, q: float, r: float, k: int) -> float:
+    """Coefficient k + 1 over coefficient k, before any zero inflation."""
+    if kind == NEGATIVE_BINOMIAL:
+        return mean * r / (k + 1) * (shape + k) / (shape + mean * q)
+    if kind == BINOMIAL:
+        return mean * r / (k + 1) * (shape - k) / (shape - mean * q)
+    return mean * r / (k + 1)
+
+
+@inner
+def initial_series(
+    out: Numbers, size: int, kind: int, mean: float, shape: float, q: float, r: float
+) -> None:
+    """The first coefficients, of any kind but the binomial."""
+    log_none = -shape * math.log1p(mean * q / shape) if kind == NEGATIVE_BINOMIAL else -mean * q
+    out[0] = exp(out, log_none)
+    for k in range(size - 1):
+        out[k + 1] = times(out[k], initial_ratio(kind, mean, shape, q, r, k))
+    if kind == ZERO_INFLATED:
+        inflate(out, size, shape)
+
+
+@inner
+def inflate(out: Numbers, size: int, zero_inflation: float) -> None:
+    scale(out, size, 1 - zero_inflation)
+    out[0] = plus(out[0], times(exp(out, 0.0), zero_inflation))
+
+
+@inner
+def initial_slopes(
+    weights: Array, lowest: int, kind: int, mean: float, shape: float, q: float
+) -> tuple[float, float]:
+    """∂ log L by the mean and by the further number, from the posterior weight of each order."""
+    by_mean = by_shape = harmonic = 0.0
+    marked = mean * q
+    for k in range(0 if kind == NEGATIVE_BINOMIAL else lowest, lowest + len(weights)):
+        weight = weights[k - lowest] if k >= lowest else 0.0
+        of_mean, of_shape = (k / mean if k else 0.0) - q, 0.0
+        if kind == NEGATIVE_BINOMIAL:
+            of_mean *= shape / (shape + marked)
+            of_shape = harmonic + marked / (shape + marked) - math.log1p(marked / shape)
+            harmonic += (marked - k) / ((shape + k) * (shape + marked))
+        elif kind == BINOMIAL:
+            of_mean *= shape / (shape - marked) if marked < shape else 0.0
+        elif kind == ZERO_INFLATED and k:
+            of_shape = -1 / (1 - shape)
+        elif kind == ZERO_INFLATED and shape > 0:
+            none = shape + (1 - shape) * math.exp(-marked)
+            of_mean *= 1 - shape / none
+            of_shape = -math.expm1(-marked) / none
+        if weight > 0:
+            by_mean += weight * of_mean
+            by_shape += weight * of_shape
+    return by_mean, by_shape

@@ -1,0 +1,286 @@
+"""The likelihood of one site with several stages, on a box of abundances.
+
+The kernel takes the box as given: a top for each stage and period, and a reach for each operation.
+It returns the posterior law of each of those numbers, which shows whether the box was large
+enough, and whose means give the gradient.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .arithmetic import (
+    PLAIN_DEPTH,
+    Numbers,
+    add_multiple,
+    as_float,
+    dot,
+    exp,
+    inverse,
+    log,
+    plus,
+    scale,
+    times,
+    total,
+)
+from .compiled import Array, Integers, inner, kernel
+from .limits import MAX_CELLS, MAX_WORK
+from .pmfs import countable, detection_weights, from_ratios
+from .stage_plan import BIRTH, DROP, KEEP, MOVE, NONE, TRANSFER
+
+DONE, OUT_OF_RANGE, TOO_LARGE = range(3)
+
+
+class Site(NamedTuple):
+    """One site's counts, and its whole history as one sequence of operations."""
+
+    #: (period, class, visit), as is detection.
+    y: Integers
+    detection: Array
+    #: (class, stage): 1 where the class counts the stage.
+    members: Integers
+    #: (operation, 4): the fields of `Operation`.
+    operations: Integers
+    #: (period + 1,): where the operations that lead to each period begin.
+    starts: Integers
+    #: (operation, 2): the rate, and for a move 1 less the rate.
+    rates: Array
+
+
+class Results(NamedTuple):
+    status: int
+    log_likelihood: float
+    #: The posterior pmf of k, by operation.
+    added: Array
+    #: By operation, the posterior mean of the source's number, less those that it moved.
+    source_mean: Array
+    #: The posterior pmf of abundance, by period and stage.
+    marginals: Array
+    #: For each period the joint posterior pmf, flattened.
+    joints: list[Array]
+
+
+@kernel
+def solve(
+    site: Site, tops: Integers, reach: Integers, kind: Numbers
+) -> tuple[int, float, Array, Array, Array, list[Array]]:
+    """Both sweeps, giving the fields of `Results`."""
+    (periods, stages), count = tops.shape, len(site.operations)
+    added, source_mean = np.zeros((count, reach.max() + 1)), np.zeros(count)
+    marginals, joints = np.zeros((periods, stages, tops.max() + 1)), [np.empty(0)][:0]
+    shapes, affordable = _shapes(site, tops, reach)
+    if not affordable:
+        return TOO_LARGE, 0.0, added, source_mean, marginals, joints
+
+    state, log_likelihood = np.ones(1, kind.dtype), 0.0
+    inputs, tables, filters, weights = [state][:0], [state][:0], [state][:0], [state][:0]
+    for t in range(periods):
+        for o in range(site.starts[t], site.starts[t + 1]):
+            before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o, stages)
+            sizes = _sizes(before, after, axes, reach[o])
+            inputs.append(_rearranged(state, before, axes, False))
+            tables.append(_table(site.operations[o, 0], site.rates[o], sizes, kind))
+            state = _apply(inputs[o], tables[o], site.operations[o, 1], sizes)
+            state = _rearranged(state, after, axes, True)
+        weight, log_peak = _observation(site, t, tops[t] + 1, kind)
+        for i in range(len(state)):
+            state[i] = times(state[i], weight[i])
+        mass = total(state, len(state))
+        log_likelihood += log_peak + log(mass)
+        if not math.isfinite(log_likelihood):
+            return OUT_OF_RANGE, -math.inf, added, source_mean, marginals, joints
+        scale(state, len(state), inverse(mass))
+        scale(weight, len(weight), inverse(mass))
+        filters.append(state)
+        weights.append(weight)
+
+    adjoint = np.ones(len(state), kind.dtype)
+    for t in range(periods - 1, -1, -1):
+        joint, alpha, weight = np.empty(len(adjoint)), filters[t], weights[t]
+        for i in range(len(adjoint)):
+            joint[i] = as_float(times(alpha[i], adjoint[i]))
+            adjoint[i] = times(adjoint[i], weight[i])
+        # Whatever underflowed on the way here, the adjoint must not be large enough to revive.
+        if kind.itemsize == 8 and not log(total(adjoint, len(adjoint))) < PLAIN_DEPTH:
+            return OUT_OF_RANGE, log_likelihood, added, source_mean, marginals, joints
+        joints.insert(0, joint)
+        _add_marginals(marginals[t], joint, tops[t] + 1)
+        for o in range(site.starts[t + 1] - 1, site.starts[t] - 1, -1):
+            before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o, stages)
+            adjoint, source_mean[o] = _apply_adjoint(
+                _rearranged(adjoint, after, axes, False),
+                inputs[o],
+                tables[o],
+                site.operations[o],
+                _sizes(before, after, axes, reach[o]),
+                added[o],
+            )
+            adjoint = _rearranged(adjoint, before, axes, True)
+    return DONE, log_likelihood, added, source_mean, marginals, joints
+
+
+Sizes = tuple[int, int, int, int, int, int]
+
+
+@inner
+def _axes(site: Site, o: int, stages: int) -> tuple[int, int]:
+    """The axes are a spare one, the stages now, the stages next period, and another spare one."""
+    source, target = site.operations[o, 2], site.operations[o, 3]
+    return 1 + source, 1 + stages + (stages if target == NONE else target)
+
+
+@inner
+def _shapes(site: Site, tops: Integers, reach: Integers) -> tuple[Integers, bool]:
+    """The lattice's shape before and after each operation, and whether all is within the limits."""
+    periods, stages = tops.shape
+    shapes = np.ones((len(site.operations), 2, 2 * stages + 2), dtype=np.int64)
+    shape, cells, work = np.ones(2 * stages + 2, dtype=np.int64), 0.0, 0.0
+    for t in range(periods):
+        for stage in range(stages):
+            shape[1 + stage], shape[1 + stages + stage] = shape[1 + stages + stage], 1
+        for o in range(site.starts[t], site.starts[t + 1]):
+            source, target = _axes(site, o, stages)
+            size = grown = 1.0
+            for axis in range(len(shape)):
+                shapes[o, 0, axis] = shape[axis]
+                size *= shape[axis]
+            cells += size + shape[source] * (reach[o] + 1.0)
+            if site.operations[o, 1] == DROP:
+                shape[source] = 1
+            if site.operations[o, 3] != NONE:
+                shape[target] = tops[t, site.operations[o, 3]] + 1
+            for axis in range(len(shape)):
+                shapes[o, 1, axis] = shape[axis]
+                grown *= shape[axis]
+            cells, work = cells + grown / 2, work + size * (reach[o] + 1)
+    return shapes, cells < MAX_CELLS and work < MAX_WORK
+
+
+@inner
+def _sizes(before: Integers, after: Integers, axes: tuple[int, int], reach: int) -> Sizes:
+    """The source and the target before and after, the product of the other axes, and of k."""
+    source, target = axes
+    rest = before.prod() // (before[source] * before[target])
+    return before[source], before[target], after[source], after[target], rest, reach + 1
+
+
+@inner
+def _rearranged(flat: Numbers, shape: Integers, axes: tuple[int, int], undo: bool) -> Numbers:
+    """Bring the source's and the target's axes to the front, or put them back."""
+    source, target = axes
+    outer, middle = shape[:source].prod(), shape[source + 1 : target].prod()
+    rows, columns, tail = shape[source], shape[target], shape[target + 1 :].prod()
+    if (outer == 1 or rows == 1) and (outer * middle == 1 or columns == 1):
+        return flat
+    out, rest, here = np.empty_like(flat), outer * middle * tail, np.uint64(0)
+    for a in range(outer):
+        for i in range(rows):
+            for b in range(middle):
+                for j in range(columns):
+                    there = np.uint64((i * columns + j) * rest + (a * middle + b) * tail)
+                    for c in range(np.uint64(tail)):
+                        if undo:
+                            out[here + c] = flat[there + c]
+                        else:
+                            out[there + c] = flat[here + c]
+                    here += np.uint64(tail)
+    return out
+
+
+@inner
+def _table(law: int, rates: Array, sizes: Sizes, kind: Numbers) -> Numbers:
+    """P(k | the source's number), flattened."""
+    rows, width, rate, failure = sizes[0], sizes[5], rates[0], rates[1]
+    table, ratios = np.zeros(rows * width, kind.dtype), np.empty(width)
+    for n in range(rows):
+        row, size = table[n * width :], min(n + 1, width) if law == MOVE else width
+        mean = rate * n if law == BIRTH else rate
+        if law == MOVE and failure == 0:
+            row[size - 1] = 1.0 if n < width else 0.0
+            continue
+        for k in range(size - 1):
+            ratios[k] = (mean * (n - k) / failure if law == MOVE else mean) / (k + 1)
+        log_peak = n * math.log(failure) if law == MOVE else -mean
+        mode = from_ratios(row, size, ratios)
+        if log_peak > -600:  # The first term is then safe to divide by.
+            scale(row, size, times(exp(kind, log_peak), inverse(row[0])))
+            continue
+        for k in range(mode):
+            log_peak += math.log(ratios[k])
+        if kind.itemsize == 16 or log_peak > -700:
+            scale(row, size, exp(kind, log_peak))
+        else:
+            scale(row, size, 0.0)
+    return table
+
+
+@inner
+def _apply(x: Numbers, table: Numbers, mode: int, sizes: Sizes) -> Numbers:
+    rows, columns, new_rows, new_columns, rest, width = sizes
+    out = np.zeros(new_rows * new_columns * rest, x.dtype)
+    for n in range(rows):
+        for k in range(min(width, new_columns)):
+            weight = table[n * width + k]
+            if weight.real != 0:
+                row = n if mode == KEEP else n - k if mode == TRANSFER else 0
+                at, size = (row * new_columns + k) * rest, min(columns, new_columns - k) * rest
+                add_multiple(out, at, weight, x, n * columns * rest, size)
+    return out
+
+
+@inner
+def _apply_adjoint(
+    adjoint: Numbers, x: Numbers, table: Numbers, operation: Integers, sizes: Sizes, added: Array
+) -> tuple[Numbers, float]:
+    """The transpose of `_apply`. It fills in the law of k, and returns the source's mean too."""
+    rows, columns, _, new_columns, rest, width = sizes
+    law, mode = operation[0], operation[1]
+    out, source_mean = np.zeros(len(x), x.dtype), 0.0
+    for n in range(rows):
+        for k in range(min(width, new_columns)):
+            weight = table[n * width + k]
+            if weight.real != 0:
+                row = n if mode == KEEP else n - k if mode == TRANSFER else 0
+                at, size = (row * new_columns + k) * rest, min(columns, new_columns - k) * rest
+                add_multiple(out, n * columns * rest, weight, adjoint, at, size)
+                chance = as_float(times(dot(x, n * columns * rest, adjoint, at, size), weight))
+                added[k] += chance
+                source_mean += (n - k if law == MOVE else n) * chance
+    return out, source_mean
+
+
+@inner
+def _observation(site: Site, t: int, shape: Integers, kind: Numbers) -> tuple[Numbers, float]:
+    """P(one period's counts | abundance) at each cell over its peak, and log of that peak."""
+    weight, log_peak = np.ones(shape.prod(), kind.dtype), 0.0
+    present = np.empty(len(weight), dtype=np.uint64)
+    for c in range(len(site.members)):
+        y, p = site.y[t, c], site.detection[t, c]
+        present[0], filled = 0, 1
+        for stage in range(len(shape) - 1, -1, -1):
+            for n in range(1, shape[stage]):
+                for i in range(filled):
+                    present[n * filled + i] = present[i] + np.uint64(n * site.members[c, stage])
+            filled *= shape[stage]
+        most = int(present[-1])
+        low, high = countable(y, p, 0.0, float(most))
+        if low > high:
+            return weight, -math.inf
+        by_number = np.zeros(most + 1, kind.dtype)
+        size, ratios = int(high - low) + 1, np.empty(most + 1)
+        log_peak += detection_weights(by_number[int(low) :], int(low), size, y, p, ratios)
+        for i in range(len(weight)):
+            weight[i] = times(weight[i], by_number[present[i]])
+    return weight, log_peak
+
+
+@inner
+def _add_marginals(out: Array, joint: Array, shape: Integers) -> None:
+    for stage in range(len(shape)):
+        size = len(joint) // shape[stage]
+        rest = np.zeros(size)
+        for n in range(shape[stage]):
+            out[stage, n] = total(joint[n * size :], size)
+            add_multiple(rest, 0, 1.0, joint, n * size, size)
+        joint = rest

@@ -1,0 +1,58 @@
+"""One interval of a model with stages, as a sequence of elementary operations.
+
+The lattice has an axis for each stage now, and one for each stage next period. An operation adds
+a random number k to one of the latter. The cost is the product of the axes in use, so the order
+matters: it is chosen to keep as few in use at once as it can.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+#: The law of k: Poi(rate), Poi(rate · n) or Bin(n, rate), where n is the source's number.
+ARRIVE, BIRTH, MOVE = range(3)
+
+#: What becomes of the source's axis: it stays, it loses k, or it is summed out.
+KEEP, TRANSFER, DROP = range(3)
+
+#: In place of a source or a target.
+NONE = -1
+
+
+class Operation(NamedTuple):
+    law: int
+    mode: int
+    source: int
+    target: int
+
+
+def plan(
+    moves: NDArray[np.bool_], births: NDArray[np.bool_], arrivals: NDArray[np.bool_]
+) -> list[Operation]:
+    """The operations for the entries that are in use, by (from, to) or by stage."""
+    todo = {(MOVE, i, j) for i, j in np.argwhere(moves).tolist()}
+    todo |= {(BIRTH, i, j) for i, j in np.argwhere(births).tolist()}
+    sources = {i for _, i, _ in todo}
+    operations = [Operation(MOVE, DROP, i, NONE) for i in range(len(moves)) if i not in sources]
+    opened: set[int] = set()
+
+    def mode(law: int, source: int) -> int | None:
+        """None where this has to wait: births count the parents before any has moved."""
+        left = [other for other, i, _ in todo if i == source]
+        if len(left) == 1:
+            return DROP
+        if law == BIRTH or left.count(MOVE) == 1:
+            return KEEP
+        return None if BIRTH in left else TRANSFER
+
+    def axes_added(step: tuple[int, int, int]) -> tuple[int, bool]:
+        law, source, target = step
+        return (target not in opened) - (mode(law, source) == DROP), target not in opened
+
+    while todo:
+        step = min((s for s in sorted(todo) if mode(*s[:2]) is not None), key=axes_added)
+        operations.append(Operation(step[0], mode(*step[:2]) or KEEP, *step[1:]))
+        todo.remove(step)
+        opened.add(step[2])
+    return operations + [Operation(ARRIVE, KEEP, NONE, j) for j in np.flatnonzero(arrivals).tolist()]

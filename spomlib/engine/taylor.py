@@ -1,0 +1,359 @@
+"""The likelihood of one stage with linear dynamics, from Taylor coefficients.
+
+N′ = Bin(N, ω) + Poi(γ N + ι). The message A(s) = Σ P(N = n, counts so far) sⁿ is needed only near
+u = 1 − q, where q is the chance that an animal, or a descendant, is ever counted again. With
+s = u + q z, coefficient k is the probability of k such *marked* animals. So every term is
+non-negative, no order above the sum of the later counts matters, and an order without posterior
+weight can be dropped. The book's chapter on the algorithm derives each step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .arithmetic import (
+    PLAIN_DEPTH,
+    Numbers,
+    add_multiple,
+    as_float,
+    clear,
+    copy,
+    dot,
+    exp,
+    inverse,
+    log,
+    plus,
+    scale,
+    times,
+    total,
+)
+from .compiled import Array, Integers, inner, kernel
+from .initial import initial_series, initial_slopes
+from .limits import MAX_CELLS, MAX_WORK
+
+DONE, OUT_OF_RANGE, FOR_THE_LATTICE, _TOO_FEW_ORDERS = range(4)
+
+#: Orders beyond the likelihood's own, which give the mean and the variance.
+_EXTRA = 2
+
+#: The unit of z is q, but no less than this: where q = 0 the extra orders must not vanish.
+_LEAST_UNIT = 1e-30
+
+
+class Linear(NamedTuple):
+    """A survey and its rates, each in its full shape."""
+
+    y: Integers
+    detection: Array
+    initial: int
+    #: (site, 2): the initial law's mean and further number.
+    first: Array
+    #: (site, interval, 3): ω, γ and ι.
+    rates: Array
+
+
+class Results(NamedTuple):
+    """What the kernel fills in. The slopes have the shapes of `Linear.first` and `Linear.rates`."""
+
+    status: Integers
+    log_likelihood: Array
+    mean: Array
+    variance: Array
+    first_slopes: Array
+    rate_slopes: Array
+
+
+@kernel
+def solve(
+    sites: Integers,
+    model: Linear,
+    out: Results,
+    kind: Numbers,
+    tolerance: float,
+    smooth: bool,
+    insist: bool,
+) -> None:
+    """Work through some sites. Unless it must `insist`, it leaves those that suit the lattice."""
+    periods, visits = model.y.shape[1:]
+    q, u = np.empty((periods, visits + 1)), np.empty((periods, visits + 1))
+    later = np.empty((periods, visits + 1), dtype=np.int64)
+    for site in sites:
+        in_range, abundance = _look_ahead(model, site, q, u, later)
+        cap, status = abundance + 7 * math.sqrt(abundance) + 12, _TOO_FEW_ORDERS
+        while status == _TOO_FEW_ORDERS:
+            orders = min(cap, later[0, 0])
+            affordable = periods * orders < MAX_CELLS / 4 and periods * orders**2 < MAX_WORK / 10
+            quicker = orders <= 200 or orders**2 <= 200 * abundance
+            if in_range and affordable and (quicker or insist):
+                sizes = np.minimum(later, int(orders)) + 1 + _EXTRA
+                capped = orders < later[0, 0]
+                status = _sweep(model, site, q, u, sizes, capped, out, kind, tolerance, smooth)
+            else:
+                status = FOR_THE_LATTICE
+            cap *= 1.5
+        out.status[site] = status
+
+
+@inner
+def _look_ahead(
+    model: Linear, site: int, q: Array, u: Array, later: Integers
+) -> tuple[bool, float]:
+    """Fill in q, u and the sum of the later counts, before each visit and after the last.
+
+    Returns whether u stayed in range, and a rough value of the highest abundance.
+    """
+    periods, visits = model.y.shape[1:]
+    seen, unseen, to_come, abundance = 0.0, 1.0, 0, 0.0
+    for t in range(periods - 1, -1, -1):
+        if t < periods - 1:
+            omega, gamma = model.rates[site, t, 0], model.rates[site, t, 1]
+            alone, barren = 1 - omega + omega * unseen, math.expm1(-gamma * seen)
+            if 0 < alone < 1e-200 or gamma * seen > 200:
+                return False, 0.0
+            seen, unseen = omega * seen - alone * barren, alone * math.exp(-gamma * seen)
+        q[t, visits], u[t, visits], later[t, visits] = seen, unseen, to_come
+        effort = 0.0
+        for v in range(visits - 1, -1, -1):
+            if model.y[site, t, v] >= 0:
+                p = model.detection[site, t, v]
+                seen, unseen = p + (1 - p) * seen, (1 - p) * unseen
+                to_come, effort = to_come + model.y[site, t, v], effort + p
+                if 0 < unseen < 1e-200:
+                    return False, 0.0
+            q[t, v], u[t, v], later[t, v] = seen, unseen, to_come
+        if effort > 0:
+            abundance = max(abundance, (to_come - later[t, visits]) / effort)
+    return True, abundance
+
+
+@inner
+def _sweep(
+    model: Linear,
+    site: int,
+    q: Array,
+    u: Array,
+    sizes: Integers,
+    capped: bool,
+    out: Results,
+    kind: Numbers,
+    tolerance: float,
+    smooth: bool,
+) -> int:
+    """The forward sweep, and the adjoint sweep where it is asked for or must vouch for it."""
+    periods, visits = model.y.shape[1:]
+    width, wide = sizes[0, 0], kind.itemsize == 16
+    y, p, rates = model.y[site], model.detection[site], model.rates[site]
+    mean, shape = model.first[site, 0], model.first[site, 1]
+    r = np.maximum(q, _LEAST_UNIT)
+    before, after = np.empty((periods, width), kind.dtype), np.empty((periods, width), kind.dtype)
+    factors = np.empty(periods, kind.dtype)
+    a, b = np.empty(width + 1, kind.dtype), np.empty(width + 1, kind.dtype)
+    c, d = np.empty(width + 1, kind.dtype), np.empty(width + 1, kind.dtype)
+
+    log_likelihood = swell = 0.0
+    initial_series(a, width, model.initial, mean, shape, q[0, 0], r[0, 0])
+    for t in range(periods):
+        size = sizes[t, 0]
+        if t:
+            growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
+            swell = max(swell, growth * size)
+            _reproduce(a, size, growth, stay, shift, c, d)
+            _arrive(a, size, rates[t - 1, 2], q[t, 0], r[t, 0], c, False)
+        copy(before[t], a, size)
+        for v in range(visits):
+            if y[t, v] >= 0:
+                point = u[t, v + 1], r[t, v + 1], r[t, v]
+                _observe(a, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+        size = sizes[t, visits]
+        mass = total(a, size) if t < periods - 1 else a[0]
+        log_likelihood += log(mass)
+        if not math.isfinite(log_likelihood):
+            out.log_likelihood[site] = -math.inf
+            if capped and log_likelihood == -math.inf:
+                return _TOO_FEW_ORDERS
+            return DONE if wide and log_likelihood == -math.inf else OUT_OF_RANGE
+        factors[t] = inverse(mass)
+        scale(a, size, factors[t])
+        copy(after[t], a, size)
+    out.log_likelihood[site] = log_likelihood
+    if not (smooth or capped) and (wide or swell - log_likelihood < PLAIN_DEPTH):
+        return DONE
+
+    # The adjoint b is scaled so that its product with the message is 1 throughout.
+    clear(b, 0, width + 1)
+    b[0] = 1
+    for t in range(periods - 1, -1, -1):
+        scale(b, sizes[t, visits], factors[t])
+        # Whatever underflowed on the way here, the adjoint must not be large enough to revive.
+        if not (wide or swell + log(total(b, sizes[t, visits])) < PLAIN_DEPTH):
+            return OUT_OF_RANGE
+        for v in range(visits - 1, -1, -1):
+            if y[t, v] >= 0:
+                point = u[t, v + 1], r[t, v + 1], r[t, v]
+                _observe_adjoint(b, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+        size, message = sizes[t, 0], before[t]
+        if capped and size == width:
+            edge = size - 1 - _EXTRA
+            if not as_float(dot(b, edge, message, edge, 1 + _EXTRA)) < tolerance:
+                return _TOO_FEW_ORDERS
+        out.mean[site, t], out.variance[site, t] = _moments(b, message, size, u[t, 0] / r[t, 0])
+        if not math.isfinite(out.mean[site, t]):
+            return OUT_OF_RANGE
+        if t == 0:
+            break
+
+        # Each derivative inserts s − 1 = r z − q. Those by ω and γ act on e^{γ(s−1)} A′(F(s)).
+        omega, gamma, iota = rates[t - 1, 0], rates[t - 1, 1], rates[t - 1, 2]
+        qt, rt, slopes = q[t, 0], r[t, 0], out.rate_slopes[site, t - 1]
+        growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
+        slopes[2] = rt * as_float(dot(b, 1, message, 0, size - 1)) - qt
+        _arrive(b, size, iota, qt, rt, c, True)
+        if smooth:
+            for k in range(size - 1):
+                a[k] = times(after[t - 1, k + 1], (k + 1) / r[t - 1, visits])
+            _reproduce(a, size - 1, growth, stay, shift, c, d)
+            _arrive(a, size - 1, gamma, qt, rt, c, False)
+            d0 = as_float(dot(b, 0, a, 0, size - 1))
+            d1 = as_float(dot(b, 1, a, 0, size - 1))
+            d2 = as_float(dot(b, 2, a, 0, size - 2))
+            slopes[0] = rt * d1 - qt * d0
+            slopes[1] = (1 - omega * qt) * slopes[0] + omega * rt * (rt * d2 - qt * d1)
+            if not math.isfinite(slopes[1]):
+                return OUT_OF_RANGE
+        _reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
+
+    weights = np.empty(width)
+    for k in range(width):
+        weights[k] = as_float(times(b[k], before[0, k]))
+    by_mean, by_shape = initial_slopes(weights, 0, model.initial, mean, shape, q[0, 0])
+    out.first_slopes[site, 0], out.first_slopes[site, 1] = by_mean, by_shape
+    return DONE
+
+
+@inner
+def _step_terms(rates: Array, t: int, q: Array, u: Array, r: Array) -> tuple[float, float, float]:
+    """In units of z: the offspring rate, the slope of survival, and the point before the step."""
+    omega, gamma = rates[t, 0], rates[t, 1]
+    barren = math.exp(-gamma * q[t + 1, 0]) if gamma else 1.0
+    return gamma * r[t + 1, 0], omega * barren * r[t + 1, 0] / r[t, -1], u[t, -1] / r[t, -1]
+
+
+@inner
+def _powers(out: Numbers, size: int, base: float) -> None:
+    out[0] = 1
+    for k in range(size - 1):
+        out[k + 1] = times(out[k], base)
+
+
+@inner
+def _reproduce(
+    a: Numbers, size: int, growth: float, stay: float, shift: float, v: Numbers, powers: Numbers
+) -> None:
+    """A(F(s)) = Σ_m (γh)^m/m! · (θ^m A)(x + ω e^{−γq} h), where θ = s d/ds."""
+    _powers(powers, size, stay)
+    for k in range(size):
+        v[k], a[k] = a[k], times(a[k], powers[k])
+    for m in range(1, size if growth else 1):
+        rate, at = growth / m, np.uint64(m)
+        for k in range(size - m):
+            v[k] = plus(times(v[k], rate * k), times(v[k + 1], rate * shift * (k + 1)))
+        for j in range(np.uint64(size - m if stay else 1)):
+            a[at + j] = plus(a[at + j], times(v[j], powers[j]))
+
+
+@inner
+def _reproduce_adjoint(
+    b: Numbers,
+    size: int,
+    growth: float,
+    stay: float,
+    shift: float,
+    old: Numbers,
+    new: Numbers,
+    powers: Numbers,
+) -> None:
+    """The transpose of `_reproduce`, by Horner's rule."""
+    _powers(powers, size, stay)
+    if not growth:
+        for k in range(size):
+            b[k] = times(b[k], powers[k])
+        return
+    clear(old, 0, size)
+    clear(new, 0, size)
+    for m in range(size - 1, -1, -1):
+        rate, at = growth / (m + 1), np.uint64(m)
+        new[0] = b[m]
+        for k in range(size - m - 1):
+            new[k + 1] = times(plus(old[k + 1], times(old[k], shift)), rate * (k + 1))
+        for j in range(np.uint64(1), np.uint64(size - m if stay else 1)):
+            new[j] = plus(new[j], times(b[at + j], powers[j]))
+        old, new = new, old
+    copy(b, old, size)
+
+
+@inner
+def _arrive(
+    a: Numbers, size: int, mean: float, q: float, r: float, work: Numbers, adjoint: bool
+) -> None:
+    """Multiply by e^{mean (s − 1)}, or apply the transpose of that."""
+    if not mean:
+        return
+    for k in range(size):
+        work[k], a[k] = a[k], 0
+    weight = exp(a, -mean * q)
+    for j in range(size):
+        add_multiple(a, 0 if adjoint else j, weight, work, j if adjoint else 0, size - j)
+        weight = times(weight, mean * r / (j + 1))
+
+
+@inner
+def _observe(
+    a: Numbers, size: int, kept: int, y: int, p: float, point: tuple[float, float, float]
+) -> None:
+    """(ps)^y/y! A^(y)((1 − p)s): a shift and a rescaling, then a binomial product."""
+    u, r, r_before = point
+    weight, missed = a.dtype.type(1), (1 - p) * r / r_before
+    for k in range(min(kept, size - y)):
+        a[k] = times(a[np.uint64(k + y)], weight)
+        weight = times(weight, missed * (k + 1 + y) / (k + 1))
+    clear(a, max(size - y, 0), kept)
+    gone, again = u * p / r_before, r * p / r_before
+    for _ in range(y):
+        carried = a.dtype.type(0)
+        for k in range(kept):
+            a[k], carried = plus(times(a[k], gone), carried), times(a[k], again)
+
+
+@inner
+def _observe_adjoint(
+    b: Numbers, size: int, kept: int, y: int, p: float, point: tuple[float, float, float]
+) -> None:
+    u, r, r_before = point
+    gone, again = u * p / r_before, r * p / r_before
+    b[kept] = 0
+    for _ in range(y):
+        for k in range(kept):
+            b[k] = plus(times(b[k], gone), times(b[k + 1], again))
+    weight, missed, used = b.dtype.type(1), (1 - p) * r / r_before, min(kept, size - y)
+    for k in range(used):
+        b[k] = times(b[k], weight)
+        weight = times(weight, missed * (k + 1 + y) / (k + 1))
+    if y:
+        for k in range(used - 1, -1, -1):
+            b[k + y] = b[k]
+        clear(b, 0, min(y, size))
+        clear(b, used + y, size)
+
+
+@inner
+def _moments(b: Numbers, a: Numbers, size: int, shift: float) -> tuple[float, float]:
+    """The posterior mean and variance, by inserting s d/ds and s² d²/ds²."""
+    mean = pairs = 0.0
+    for k in range(size - _EXTRA):
+        marked = k * as_float(times(b[k], a[k]))
+        unmarked = shift * (k + 1) * as_float(times(b[k], a[k + 1]))
+        two = shift * shift * (k + 1) * (k + 2) * as_float(times(b[k], a[k + 2]))
+        mean += marked + unmarked
+        pairs += (k - 1) * marked + 2 * k * unmarked + two
+    return mean, max(pairs + mean - mean * mean, 0.0)
