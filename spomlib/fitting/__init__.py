@@ -1,0 +1,1 @@
+"""From a likelihood to estimates, and all that follows from them."""

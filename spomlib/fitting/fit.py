@@ -1,0 +1,176 @@
+"""A fitted model of counts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference.counts import Counts
+from ..inference.model import Model, Seed, Simulation
+from ..inference.posterior import Posterior
+from ..inference.rates import Array
+from . import abundance, forecast, resampling
+from .count_likelihood import CountLikelihood
+from .diagnosis import Result, diagnose
+from .estimates import Estimates
+from .forecast import Forecast
+from .optimiser import search
+from .problem import Problem
+from .resampling import Resampling
+
+
+def fit_counts(model: Model, given: Mapping[str, Any], counts: Any) -> "Fit":
+    likelihood = CountLikelihood(model, model._survey(counts))
+    problem = likelihood.problem(given)
+    fit = Fit(likelihood, problem, diagnose(problem, *search(problem, likelihood.starts(problem))))
+    fit._warn(stacklevel=3)
+    return fit
+
+
+class Fit(Estimates):
+    """A model fitted to counts, as a model's `fit` or `load_fit` returns it.
+
+    Examples
+    --------
+    >>> from spomlib import OpenPopulation
+    >>> model = OpenPopulation("constant")
+    >>> survey = model.simulate(sites=200, periods=8, visits=3, rng=1,
+    ...                         abundance=5, survival=0.7, recruitment=1.5, detection=0.4)
+    >>> fit = model.fit(survey.counts)
+    >>> fit.converged, round(fit.rates["survival"], 1)
+    (True, 0.7)
+    """
+
+    def __init__(self, _likelihood: CountLikelihood, _problem: Problem, _result: Result) -> None:
+        super().__init__(repr(_likelihood.model), _likelihood.survey.counts, _problem, _result)
+        self._likelihood = _likelihood
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._likelihood.model
+
+    @property
+    def counts(self) -> Counts:
+        """The counts that it was fitted to."""
+        return self._counts
+
+    def fitted(self) -> pd.DataFrame:
+        """Each count made, beside its mean under the model before any count is seen."""
+        table = self.counts.to_frame().assign(fitted=self._fitted().ravel())
+        return table[table["count"].notna()].reset_index(drop=True)
+
+    def residuals(self) -> pd.DataFrame:
+        """`fitted`, with the residual, and that over √fitted as `pearson`.
+
+        A count varies more than a Poisson number wherever animals reproduce or the first period is
+        overdispersed, so judge their spread by `goodness_of_fit`.
+        """
+        table = self.fitted()
+        residual = table["count"] - table["fitted"]
+        return table.assign(residual=residual, pearson=(residual / np.sqrt(table["fitted"])).fillna(0))
+
+    def posterior(self) -> Posterior:
+        """The law of abundance given the counts, at the estimates."""
+        return self._posterior_at(self._result.beta)
+
+    def abundance(self, *, total: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """The mean, sd and interval of abundance given the counts, by site, year and any stage.
+
+        By site, the estimates are taken as known. In the `total` over sites their error matters
+        more than chance does, so there it is included, by the delta method.
+        """
+        if total:
+            return abundance.in_total(self, level)
+        return abundance.by_site(self, level)
+
+    def simulate(self, rng: Seed = None) -> Simulation:
+        """Draw a survey at the estimates, with the same covariates and the same missed visits."""
+        rates, generator = self._problem.rates(self._result.beta), np.random.default_rng(rng)
+        y, hidden = self.model._simulate(rates, self.counts.shape, generator)
+        values = np.where(np.isnan(self.counts.values), np.nan, y)
+        return Simulation(replace(self.counts, values=values), hidden)
+
+    def forecast(
+        self,
+        years: int,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        draws: int = 100,
+        paths: int = 20,
+        rng: Seed = None,
+    ) -> Forecast:
+        """Simulate the years after the survey, given its counts.
+
+        Parameters
+        ----------
+        years
+            How many.
+        covariates
+            Future values of the covariates of the dynamics, each to broadcast against
+            (site, interval), where the first interval begins in the survey's last year. Those
+            that never varied over the years keep their values, and `year` runs on.
+        draws
+            Sets of rates, from the normal approximation to the estimates' error, less any that
+            the likelihood rules out. With 0, the estimates are taken as known.
+        paths
+            Paths for each set of rates.
+        rng
+            A seed or a NumPy generator.
+        """
+        return forecast.simulate(self, years, covariates or {}, draws, paths, np.random.default_rng(rng))
+
+    def goodness_of_fit(
+        self, replicates: int = 200, *, rng: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Resampling:
+        """Compare the counts with surveys simulated from the fit, each fitted again.
+
+        The statistics are Pearson's χ², Freeman and Tukey's, the number of zeros, and the sum of
+        squared differences between the visits of one period. Each p-value is two-sided, and
+        `ratio`, observed over simulated, is ĉ for χ².
+
+        The work runs on joblib: `n_jobs` or ``joblib.parallel_config`` chooses where, a Dask
+        cluster included. The result depends on `rng` alone.
+        """
+        return resampling.goodness_of_fit(self, replicates, rng, n_jobs, progress)
+
+    def bootstrap(
+        self, replicates: int = 200, *, rng: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Resampling:
+        """Fit again to sites drawn with replacement, for errors that lean less on the model.
+
+        The summary has each coefficient's standard error and 95% percentile interval, on the link
+        scale. The arguments are those of `goodness_of_fit`.
+        """
+        return resampling.over_sites(self, replicates, rng, n_jobs, progress)
+
+    def plot_abundance(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw total abundance over the years, with its interval."""
+        from ..plots import trajectory
+
+        return trajectory(self.abundance(total=True, level=level), ax)
+
+    def plot_residuals(self, *, ax: Any = None) -> Any:
+        """Draw the Pearson residuals by year. A year whose mean stands off 0 is badly fitted."""
+        from ..plots import residuals
+
+        return residuals(self.residuals(), ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit with its counts as JSON, for `load_fit`. A failure leaves any old file."""
+        from .storage import save_fit
+
+        save_fit(self, path)
+
+    def _heading(self) -> list[str]:
+        title, *rest = super()._heading()
+        return [title, repr(self.counts).splitlines()[0].removeprefix("Counts: "), *rest]
+
+    def _fitted(self) -> Array:
+        return self.model._mean_counts(self._problem.rates(self._result.beta), self.counts.shape)
+
+    def _posterior_at(self, beta: Array) -> Posterior:
+        return self.model._posterior(self._likelihood.survey, self._problem.rates(beta))

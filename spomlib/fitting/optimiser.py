@@ -1,0 +1,196 @@
+"""Climb a log-likelihood, from one start or from several."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..engine.limits import TOLERANCE
+from ..inference.rates import Array
+from .problem import Problem
+
+#: The engine's tolerance on the way up. The summit is evaluated to the full tolerance.
+_SEARCH_TOLERANCE = 1e-9
+
+#: A curvature below this is flat: a standard error above 20 on the link scale.
+FLAT = 2.5e-3
+
+#: Beyond this on the link scale, a rate is close to an end of its range.
+EXTREME = 5.0
+
+
+class Peak(NamedTuple):
+    z: Array
+    log_likelihood: float
+    gradient: Array
+    #: Minus the Hessian: a running estimate after `climb`, and the true one after `finish`.
+    information: Array
+
+
+def information_at(problem: Problem, z: Array, gradient: Array, tolerance: float) -> Array:
+    """Minus the Hessian, by differences of the exact gradient."""
+
+    def differences(step: float) -> Array:
+        def column(unit: Array) -> Array:
+            try:
+                return (gradient - problem.evaluate(z + step * unit, tolerance)[1]) / step
+            except ValueError:  # At the edge of what can be computed, look the other way.
+                return (problem.evaluate(z - step * unit, tolerance)[1] - gradient) / step
+
+        matrix = np.array([column(unit) for unit in np.eye(len(z))]).reshape(len(z), len(z))
+        return (matrix + matrix.T) / 2
+
+    if tolerance > TOLERANCE:
+        return differences(1e-3)
+    forward = differences(1e-5)
+    curvatures = np.linalg.eigvalsh(forward)
+    # A weak direction would drown in the error of a one-sided difference.
+    if len(z) and curvatures[0] < 1e-3 * curvatures[-1]:
+        return (forward + differences(-1e-5)) / 2
+    return forward
+
+
+def _positive(information: Array, least: float) -> Array:
+    curvatures, directions = np.linalg.eigh(information)
+    return (directions * np.abs(curvatures).clip(min=least)) @ directions.T
+
+
+def climb(
+    problem: Problem,
+    start: Array,
+    information: Array | None = None,
+    *,
+    within: Array | None = None,
+    enough: Callable[[Array, float], bool] = lambda z, value: False,
+) -> Peak:
+    """Go uphill from `start`, along the orthonormal columns of `within` if that is given."""
+    peak = _ascend(problem, start, information, within, enough)
+    # On the link scale a rate near 0 has no slope left to pull it back, though it may want to come.
+    rates_at = problem.basis @ peak.z
+    for predictor, in_beta, in_z in problem.blocks():
+        eta = rates_at[in_beta]
+        if predictor.terms != ["Intercept"] or abs(eta[0]) < EXTREME + 2:
+            continue
+        move = np.zeros(len(start))
+        move[in_z] = (np.sign(eta) * (EXTREME - 1) - eta) / predictor.basis[0, 0]
+        free = within is None or np.allclose(within @ (move @ within), move)
+        pull = peak.gradient @ move / np.abs(move).max() * math.exp(min(abs(eta[0]), 700) - EXTREME)
+        if free and pull > 1e-3 and not enough(peak.z, peak.log_likelihood):
+            again = _ascend(problem, peak.z + move, None, within, enough)
+            peak = max(peak, again, key=lambda found: found.log_likelihood)
+    return peak
+
+
+def _ascend(
+    problem: Problem,
+    start: Array,
+    information: Array | None,
+    within: Array | None,
+    enough: Callable[[Array, float], bool],
+) -> Peak:
+    """A trust region on BFGS updates. It keeps steps short, as wild rates are costly to evaluate."""
+    axes = np.eye(len(start)) if within is None else within
+    value, gradient = problem.evaluate(start, _SEARCH_TOLERANCE)
+    if value == -math.inf or not axes.size:
+        return Peak(start, value, gradient, np.eye(len(start)))
+    if information is None:
+        information = information_at(problem, start, gradient, _SEARCH_TOLERANCE)
+    first = _positive(axes.T @ information @ axes, 0.01)
+    model = optimize.BFGS(exception_strategy="damp_update", init_scale=(first + first.T) / 2)
+    model.initialize(axes.shape[1], "hess")
+    best = np.zeros(axes.shape[1]), value, gradient
+    seen = {best[0].tobytes(): (-value, -gradient @ axes)}
+
+    def descent(w: Array) -> tuple[float, Array]:
+        nonlocal best
+        if (key := w.tobytes()) not in seen:
+            try:
+                value, gradient = problem.evaluate(start + axes @ w, _SEARCH_TOLERANCE)
+            except ValueError:
+                value, gradient = -math.inf, best[2]
+            if not (math.isfinite(value) and np.isfinite(gradient).all()):
+                value, gradient = -math.inf, best[2]
+            elif (change := (best[2] - gradient) @ axes).any():
+                model.update(w - best[0], change)
+            seen[key] = -value, -gradient @ axes
+            best = (w.copy(), value, gradient) if value > best[1] else best
+        return seen[key]
+
+    def curvature(w: Array) -> Array:
+        descent(w)
+        return model.get_matrix()
+
+    def stop_if_done(_: Array) -> None:
+        w, value, gradient = best
+        slope, z = gradient @ axes, start + axes @ w
+        gain = slope @ np.linalg.lstsq(model.get_matrix(), slope)[0] / 2
+        if (gain < 2e-6 and np.abs(slope).max() < 0.03) or enough(z, value):
+            raise StopIteration
+        if problem.faint_detection(problem.rates(problem.basis @ z), margin=1.3):
+            raise StopIteration
+
+    options = {"max_trust_radius": 3.0, "gtol": 1e-5, "maxiter": 300 + 20 * len(start)}
+    optimize.minimize(
+        descent, best[0], jac=True, hess=curvature, method="trust-exact",
+        callback=stop_if_done, options=options,
+    )  # fmt: skip
+    return Peak(start + axes @ best[0], *best[1:], axes @ model.get_matrix() @ axes.T)
+
+
+def gain_left(peak: Peak) -> float:
+    """How much more log L a Newton step promises; infinite at a saddle."""
+    curvatures, directions = np.linalg.eigh(peak.information)
+    if curvatures.min(initial=0) < -10 * FLAT:
+        return math.inf
+    return float(((peak.gradient @ directions) ** 2 / curvatures.clip(min=FLAT)).sum() / 2)
+
+
+def finish(problem: Problem, peak: Peak) -> Peak:
+    """Evaluate a peak in full, and climb on if its true curvature shows that it is none."""
+    for _ in range(4):
+        value, gradient = problem.evaluate(peak.z, TOLERANCE)
+        information = information_at(problem, peak.z, gradient, TOLERANCE)
+        exact = Peak(peak.z, value, gradient, information)
+        gain = gain_left(exact)
+        if gain < 2e-5 or problem.faint_detection(problem.rates(problem.basis @ peak.z), 1.3):
+            break
+        off_saddle = 0.1 * np.linalg.eigh(information)[1][:, 0] * (gain == math.inf)
+        try:
+            peak = climb(problem, peak.z + off_saddle, information)
+        except ValueError:
+            break
+        if peak.log_likelihood <= value:
+            break
+    return exact
+
+
+def search(problem: Problem, starts: Sequence[Array]) -> tuple[Peak, float]:
+    """The best peak from several starts, and log L at the highest other one (−inf if none)."""
+    peaks: list[Peak] = []
+
+    def known(z: Array, value: float) -> bool:
+        """Whether a climb has reached the slopes of a peak that is already found."""
+        return any(
+            (drop := (z - peak.z) @ peak.information @ (z - peak.z) / 2) < 10
+            and 0 <= peak.log_likelihood - value < 10
+            and abs(peak.log_likelihood - value - drop) < 0.3 * drop + 0.1
+            for peak in peaks
+        )
+
+    fault = ValueError("the counts are impossible under this model, whatever the estimated rates")
+    for start in starts:
+        try:
+            peak = climb(problem, start, peaks[0].information if peaks else None, enough=known)
+        except ValueError as error:
+            fault = error
+            continue
+        if peak.log_likelihood > -math.inf and not known(peak.z, peak.log_likelihood):
+            peaks.append(peak)
+    if not peaks:
+        raise fault
+    best, *others = sorted(peaks, key=lambda peak: -peak.log_likelihood)
+    best = finish(problem, best)
+    rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.01]
+    return best, max(rivals, default=-math.inf)

@@ -1,0 +1,71 @@
+"""The plots of a fit. Each takes a table and, if there is one, the axes to draw on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from .style import colors, styled
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots()[1]
+    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
+    if xlabel == "year":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    return ax
+
+
+def _literal(text: Any) -> str:
+    """A user's text, which Matplotlib would read as mathematics between two dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+@styled()
+def trajectory(past: pd.DataFrame, ax: Any, future: pd.DataFrame | None = None) -> Any:
+    ax = _axes(ax, "year", "total abundance")
+    for table, line, shade in ((past, "-o", 0.25), (future, "--", 0.12)):
+        if table is None:
+            continue
+        stages = table.groupby("stage", sort=False) if "stage" in table else [("estimate", table)]
+        for number, (stage, rows) in enumerate(stages):
+            color, marker = colors[number % len(colors)], "os^Dv"[number % 5]
+            label = _literal(stage) if table is past else None if "stage" in table else "forecast"
+            ax.plot(rows["year"], rows["mean"], line.replace("o", marker), color=color, label=label)
+            ax.fill_between(rows["year"], rows["lower"], rows["upper"], color=color, alpha=shade, lw=0)
+    ax.set_ylim(bottom=0)
+    if "stage" in past or future is not None:
+        ax.legend()
+    return ax
+
+
+@styled()
+def effect(table: pd.DataFrame, parameter: str, covariate: str, ax: Any) -> Any:
+    ax, x = _axes(ax, covariate, parameter), table[covariate]
+    estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    if len(table) == 100 and x.dtype.kind == "f":
+        ax.plot(x, estimate, color=colors.blue)
+        ax.fill_between(x, lower, upper, color=colors.blue, alpha=0.25, lw=0)
+    else:
+        x = x if x.dtype.kind in "if" else x.map(_literal)
+        reach = np.where(np.isfinite(upper), [estimate - lower, upper - estimate], np.nan)
+        ax.errorbar(x, estimate, reach, fmt="o", color=colors.blue, capsize=3)
+        ax.margins(x=0.1)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+@styled()
+def residuals(table: pd.DataFrame, ax: Any) -> Any:
+    ax = _axes(ax, "year", "Pearson residual")
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(table))
+    alpha = min(0.7, 15 / np.sqrt(len(table)))
+    ax.plot(table["year"] + jitter, table["pearson"], ".", color=colors.blue, alpha=alpha, mew=0, ms=7)
+    ax.axhline(0, color=colors.grey, lw=0.8)
+    ax.plot(table.groupby("year")["pearson"].mean(), "-s", color=colors.red, label="mean of the year")
+    ax.legend()
+    return ax
