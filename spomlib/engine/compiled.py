@@ -16,6 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_CALLED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -26,10 +27,14 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
 
 
-def inner(function: Function) -> Function:
+def allocating(function: Function) -> Function:
     """Mark a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_CALLED, **OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """The same, where it makes no array. It then need not count references, which is slow."""
+    return cast(Function, numba.njit(_nrt=False, **_CALLED, **OPTIONS)(function))  # type: ignore[call-overload]
 
 
 @cache

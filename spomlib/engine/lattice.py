@@ -24,7 +24,7 @@ from .arithmetic import (
     times,
     total,
 )
-from .compiled import Array, Integers, inner, kernel
+from .compiled import Array, Integers, allocating, inner, kernel
 from .initial import BINOMIAL, NEGATIVE_BINOMIAL, ZERO_INFLATED, inflate, initial_ratio, initial_slopes
 from .limits import MAX_CELLS, MAX_WORK
 from .pmfs import band, countable, detection_weights, from_ratios, sum_band, sum_pmf
@@ -103,12 +103,12 @@ def solve(
     for site in sites:
         if _possible(model, site):
             out.status[site] = _sweep(model, site, out, rows, work, depth, tolerance, laws)
+            if not keep_laws:
+                laws.clear()
         else:
             out.status[site], out.log_likelihood[site] = DONE, -math.inf
         if out.status[site] != DONE:
             clear(work, 0, length + 2)
-        if not keep_laws:
-            laws.clear()
     return laws
 
 
@@ -201,7 +201,7 @@ def _last_trials(survival: float, mu: float, patches: int, n: int) -> tuple[floa
     return survival if n else 0.0, min(mu / (patches - n), 1.0) if patches > n else 0.0
 
 
-@inner
+@allocating
 def _sweep(
     model: Tabulated,
     site: int,

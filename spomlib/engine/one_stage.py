@@ -40,6 +40,8 @@ class Chain(NamedTuple):
     rates: int
     groups_per_site: int
     patches: int
+    #: Keeps the length of table that sufficed, which saves time and changes no result.
+    hints: dict[str, int]
 
 
 def by_taylor(
@@ -72,7 +74,8 @@ def by_lattice(
     laws = {}
     depth = 14 - math.log(tolerance)
     highest = chain.y[sites].max(initial=0)
-    pending = [(sites, depth, min(int(3 * highest + 2 * depth), MAX_ABUNDANCE))]
+    guess = min(int(4 * highest + 3 * depth), MAX_ABUNDANCE)
+    pending = [(sites, depth, min(max(guess, chain.hints.get("length", 0)), 4 * guess, MAX_ABUNDANCE))]
     while pending:
         sites, depth, length = pending.pop()
         if chain.patches >= 0:
@@ -105,6 +108,7 @@ def by_lattice(
             need = min(part.need[short].min(), 2.0 * MAX_ABUNDANCE)
             longer = max(need, min(1.5 * need, MAX_ABUNDANCE), min(2 * length, MAX_ABUNDANCE))
             pending.append((sites[short], depth, int(longer)))
+            chain.hints["length"] = int(longer)
         # Depths come from one ladder, so that no site's result depends on the others.
         if (shallow := part.status == lattice.TOO_SHALLOW).any():
             near = part.need <= 1.4 * depth

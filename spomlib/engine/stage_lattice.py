@@ -24,7 +24,7 @@ from .arithmetic import (
     times,
     total,
 )
-from .compiled import Array, Integers, inner, kernel
+from .compiled import Array, Integers, allocating, inner, kernel
 from .limits import MAX_CELLS, MAX_WORK
 from .pmfs import countable, detection_weights, from_ratios
 from .stage_plan import BIRTH, DROP, KEEP, MOVE, NONE, TRANSFER
@@ -130,7 +130,7 @@ def _axes(site: Site, o: int, stages: int) -> tuple[int, int]:
     return 1 + source, 1 + stages + (stages if target == NONE else target)
 
 
-@inner
+@allocating
 def _shapes(site: Site, tops: Integers, reach: Integers) -> tuple[Integers, bool]:
     """The lattice's shape before and after each operation, and whether all is within the limits."""
     periods, stages = tops.shape
@@ -165,7 +165,7 @@ def _sizes(before: Integers, after: Integers, axes: tuple[int, int], reach: int)
     return before[source], before[target], after[source], after[target], rest, reach + 1
 
 
-@inner
+@allocating
 def _rearranged(flat: Numbers, shape: Integers, axes: tuple[int, int], undo: bool) -> Numbers:
     """Bring the source's and the target's axes to the front, or put them back."""
     source, target = axes
@@ -188,7 +188,7 @@ def _rearranged(flat: Numbers, shape: Integers, axes: tuple[int, int], undo: boo
     return out
 
 
-@inner
+@allocating
 def _table(law: int, rates: Array, sizes: Sizes, kind: Numbers) -> Numbers:
     """P(k | the source's number), flattened."""
     rows, width, rate, failure = sizes[0], sizes[5], rates[0], rates[1]
@@ -215,7 +215,7 @@ def _table(law: int, rates: Array, sizes: Sizes, kind: Numbers) -> Numbers:
     return table
 
 
-@inner
+@allocating
 def _apply(x: Numbers, table: Numbers, mode: int, sizes: Sizes) -> Numbers:
     rows, columns, new_rows, new_columns, rest, width = sizes
     out = np.zeros(new_rows * new_columns * rest, x.dtype)
@@ -229,7 +229,7 @@ def _apply(x: Numbers, table: Numbers, mode: int, sizes: Sizes) -> Numbers:
     return out
 
 
-@inner
+@allocating
 def _apply_adjoint(
     adjoint: Numbers, x: Numbers, table: Numbers, operation: Integers, sizes: Sizes, added: Array
 ) -> tuple[Numbers, float]:
@@ -250,7 +250,7 @@ def _apply_adjoint(
     return out, source_mean
 
 
-@inner
+@allocating
 def _observation(site: Site, t: int, shape: Integers, kind: Numbers) -> tuple[Numbers, float]:
     """P(one period's counts | abundance) at each cell over its peak, and log of that peak."""
     weight, log_peak = np.ones(shape.prod(), kind.dtype), 0.0
@@ -275,7 +275,7 @@ def _observation(site: Site, t: int, shape: Integers, kind: Numbers) -> tuple[Nu
     return weight, log_peak
 
 
-@inner
+@allocating
 def _add_marginals(out: Array, joint: Array, shape: Integers) -> None:
     for stage in range(len(shape)):
         size = len(joint) // shape[stage]

@@ -66,8 +66,11 @@ def solve(
     added, source = np.zeros((2, sites, len(operations)))
     joints: list[list[Array]] = [[] for _ in range(sites)]
 
-    def work(share: Integers) -> None:
-        for i in share.tolist():
+    # A few sites take most of the time, so the threads share one queue, with those at its head.
+    queue = iter(np.argsort(-model.y.sum(axis=(1, 2, 3)), kind="stable").tolist())
+
+    def work(_: Integers) -> None:
+        for i in queue:
             site = Site(y[i], p[i], model.members, operations, starts, rates[i])
             key = i, tuple(interval)
             box = boxes.get(key) or _first_box(model, i, site, tolerance)

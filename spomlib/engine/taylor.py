@@ -15,7 +15,6 @@ import numpy as np
 from .arithmetic import (
     PLAIN_DEPTH,
     Numbers,
-    add_multiple,
     as_float,
     clear,
     copy,
@@ -28,7 +27,7 @@ from .arithmetic import (
     times,
     total,
 )
-from .compiled import Array, Integers, inner, kernel
+from .compiled import Array, Integers, allocating, inner, kernel
 from .initial import initial_series, initial_slopes
 from .limits import MAX_CELLS, MAX_WORK
 
@@ -51,6 +50,8 @@ class Linear(NamedTuple):
     first: Array
     #: (site, interval, 3): ω, γ and ι.
     rates: Array
+    #: (site,): the orders that carried weight last time, or 0. The kernel updates it.
+    orders: Integers
 
 
 class Results(NamedTuple):
@@ -81,6 +82,7 @@ def solve(
     for site in sites:
         in_range, abundance = _look_ahead(model, site, q, u, later)
         cap, status = abundance + 7 * math.sqrt(abundance) + 12, _TOO_FEW_ORDERS
+        cap = model.orders[site] or cap
         while status == _TOO_FEW_ORDERS:
             orders = min(cap, later[0, 0])
             affordable = periods * orders < MAX_CELLS / 4 and periods * orders**2 < MAX_WORK / 10
@@ -91,7 +93,7 @@ def solve(
                 status = _sweep(model, site, q, u, sizes, capped, out, kind, tolerance, smooth)
             else:
                 status = FOR_THE_LATTICE
-            cap *= 1.5
+            cap = 1.4 * cap + 4
         out.status[site] = status
 
 
@@ -127,7 +129,7 @@ def _look_ahead(
     return True, abundance
 
 
-@inner
+@allocating
 def _sweep(
     model: Linear,
     site: int,
@@ -182,7 +184,7 @@ def _sweep(
 
     # The adjoint b is scaled so that its product with the message is 1 throughout.
     clear(b, 0, width + 1)
-    b[0] = 1
+    b[0], heaviest = 1, 0
     for t in range(periods - 1, -1, -1):
         scale(b, sizes[t, visits], factors[t])
         # Whatever underflowed on the way here, the adjoint must not be large enough to revive.
@@ -193,6 +195,10 @@ def _sweep(
                 point = u[t, v + 1], r[t, v + 1], r[t, v]
                 _observe_adjoint(b, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
         size, message = sizes[t, 0], before[t]
+        highest = size - 1
+        while highest > heaviest and as_float(times(b[highest], message[highest])) < tolerance / 30:
+            highest -= 1
+        heaviest = max(heaviest, highest)
         if capped and size == width:
             edge = size - 1 - _EXTRA
             if not as_float(dot(b, edge, message, edge, 1 + _EXTRA)) < tolerance:
@@ -223,7 +229,7 @@ def _sweep(
                 return OUT_OF_RANGE
         _reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
 
-    weights = np.empty(width)
+    model.orders[site], weights = heaviest + 2, np.empty(width)
     for k in range(width):
         weights[k] = as_float(times(b[k], before[0, k]))
     by_mean, by_shape = initial_slopes(weights, 0, model.initial, mean, shape, q[0, 0])
@@ -299,12 +305,23 @@ def _arrive(
     """Multiply by e^{mean (s − 1)}, or apply the transpose of that."""
     if not mean:
         return
+    # Taking the terms in pairs halves the passes over the result.
     for k in range(size):
         work[k], a[k] = a[k], 0
-    weight = exp(a, -mean * q)
-    for j in range(size):
-        add_multiple(a, 0 if adjoint else j, weight, work, j if adjoint else 0, size - j)
-        weight = times(weight, mean * r / (j + 1))
+    weight, one = exp(a, -mean * q), np.uint64(1)
+    for j in range(0, size, 2):
+        second, at, left = times(weight, mean * r / (j + 1)), np.uint64(j), np.uint64(size - j - 1)
+        if adjoint:
+            for k in range(left):
+                pair = plus(times(work[at + k], weight), times(work[at + k + one], second))
+                a[k] = plus(a[k], pair)
+            a[left] = plus(a[left], times(work[size - 1], weight))
+        else:
+            a[at] = plus(a[at], times(work[0], weight))
+            for k in range(left):
+                pair = plus(times(work[k + one], weight), times(work[k], second))
+                a[at + k + one] = plus(a[at + k + one], pair)
+        weight = times(second, mean * r / (j + 2))
 
 
 @inner

@@ -123,7 +123,9 @@ class OneStage(Model):
         def tabulate(some: Integers, length: int) -> Table:
             own = values[some] if len(values) > 1 else values
             rows = own.reshape(-1, len(dynamic))
-            distinct, group = np.unique(rows, axis=0, return_inverse=True)
+            distinct, group = rows, np.zeros(1, dtype=np.int64)
+            if len(rows) != 1:
+                distinct, group = np.unique(rows, axis=0, return_inverse=True)
             by_group = dict(zip(dynamic, distinct.T[:, :, None], strict=True))
             groups = np.empty((len(some), periods - 1), dtype=np.int64)
             groups[:] = group.reshape(own.shape[:2])
@@ -138,6 +140,7 @@ class OneStage(Model):
             len(self._drivers),
             values.shape[1] * (len(values) > 1),
             self._patches,
+            survey.hints,
         )
 
     def _table(self, rates: Rates, length: int) -> tuple[Array, Array, bool]:

@@ -190,7 +190,8 @@ class OpenPopulation(OneStage):
             terms[..., i] = term
         detection[:] = rates["detection"]
         first = self._first_numbers(rates, sites)
-        model = taylor.Linear(survey.y, detection, self._initial[0], first, terms)
+        orders = survey.hints.setdefault(("orders", tolerance), np.zeros(sites, dtype=np.int64))
+        model = taylor.Linear(survey.y, detection, self._initial[0], first, terms, orders)
         out = by_taylor(model, np.arange(sites), tolerance, smooth=smooth, insist=False)
         others, on_lattice = np.flatnonzero(out.status), None
         if others.size:

@@ -1,0 +1,28 @@
+"""Run every comparison side by side, and print a Markdown table."""
+
+import argparse
+import os
+import platform
+import warnings
+from itertools import chain
+
+import numba
+import numpy as np
+
+import spomlib as sp
+
+from . import field, synthetic
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--slow", action="store_true", help="add the fit that takes unmarked 20 minutes")
+parser.add_argument("--no-field", action="store_true", help="leave out all that needs the field data")
+options = parser.parse_args()
+warnings.simplefilter("ignore", sp.FitWarning)
+
+versions = f"Python {platform.python_version()}, NumPy {np.__version__}, Numba {numba.__version__}"
+print(f"{os.cpu_count()} cores, {platform.machine()}, {versions}\n")
+print("| work | spomlib | against | ratio | target |\n|---|---|---|---|---|", flush=True)
+on_data = () if options.no_field else field.rows(options.slow)
+for row in chain(synthetic.gradients(), synthetic.scaling(), [synthetic.simulation()], on_data):
+    print(row, flush=True)
+print("", *synthetic.cold_starts(), sep="\n")

@@ -1,0 +1,99 @@
+"""The command's flags."""
+
+import argparse
+from typing import Any
+
+RATES = (
+    "abundance", "dispersion", "zero_inflation", "survival", "recruitment", "growth", "capacity",
+    "immigration", "detection",
+)  # fmt: skip
+
+_LIST = {"nargs": "+", "action": "extend"}
+
+#: The arguments of `read_counts`, each with its help and with what else argparse needs.
+READING: dict[str, tuple[str, dict[str, Any]]] = {
+    "site": ("the column of sites", {}),
+    "year": ("the column of years", {}),
+    "visit": ("the column of visits", {}),
+    "stage": ("the column of stages, or one column of counts for each stage", _LIST),
+    "count": ("the column of counts, or those of a wide table", _LIST),
+    "visits": ("visits a year, in a wide table whose names hold no year", {"type": int, "metavar": "N"}),
+    "first_year": ("the first year of such a table", {"type": int, "metavar": "YEAR"}),
+    "covariates": ("the covariates to keep (default: all)", {"nargs": "*"}),
+    "site_covariates": ("the covariates that may not change within a site", {"nargs": "*"}),
+    "text": ("covariates to keep as text", _LIST),
+    "missing": ("further marks for a missing value", _LIST | {"metavar": "MARK"}),
+    "sheet": ("the sheet of a workbook", {}),
+    "encoding": ("such as cp1250", {}),
+    "decimal": ("the decimal mark, . or ,", {"metavar": "MARK"}),
+}
+
+
+def rate(text: str) -> str | float:
+    if text.lstrip().startswith("~"):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor a formula such as '~ elevation'"
+        ) from None
+
+
+def named_rate(text: str) -> tuple[str, str | float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), rate(value)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="spomlib", description="Fit open-population models to counts, with no truncation bound."
+    )
+    commands = top.add_subparsers(dest="command", required=True)
+
+    about = "estimate abundance and its dynamics from a table of counts"
+    fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV or xlsx, long or wide; - for standard input")
+    fit.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    fit.add_argument("--report", metavar="FILE.html", help="write one self-contained page")
+    fit.add_argument("--save", metavar="FILE.json", help="save the fit, for spomlib.load_fit")
+    _add_model(
+        fit,
+        "A formula such as '~ elevation' is estimated, and a number is held fixed. A rate that is "
+        "not given is estimated as a constant, but immigration is 0.",
+    )
+    columns = fit.add_argument_group("reading", "The usual column names need none of these.")
+    for name, (text, more) in READING.items():
+        columns.add_argument(_flag(name), help=text, **{"metavar": "NAME", **more})
+
+    about = "write a simulated survey, in the form that fit reads"
+    simulate = commands.add_parser("simulate", help=about, description=about, allow_abbrev=False)
+    simulate.add_argument("file", metavar="FILE", nargs="?", help="a CSV file (default: standard output)")
+    for name, default in (("sites", 50), ("years", 8), ("visits", 3)):
+        simulate.add_argument(_flag(name), type=int, default=default, metavar="N", help=f"default: {default}")
+    simulate.add_argument("--seed", type=int, metavar="N", help="for the same survey every time")
+    _add_model(simulate, "Numbers. Any not given take plausible values, which are printed.")
+    return top
+
+
+def _add_model(command: argparse.ArgumentParser, about_rates: str) -> None:
+    model = command.add_argument_group("model")
+    dynamics = ["constant", "notrend", "autoreg", "trend", "ricker", "gompertz"]
+    model.add_argument("--dynamics", choices=dynamics, help="default: constant")
+    initial = ["poisson", "negative_binomial", "zero_inflated"]
+    model.add_argument("--initial", choices=initial, help="default: poisson")
+    stages = ["juvenile_adult", "salamander"]
+    model.add_argument("--life-cycle", choices=stages, help="a model with stages instead")
+    rates = command.add_argument_group("rates", about_rates)
+    for name in RATES:
+        rates.add_argument(_flag(name), type=rate, metavar="RATE")
+    rates.add_argument(
+        "--rate", type=named_rate, action="append", default=[], metavar="NAME=RATE",
+        help="any rate by name, such as survival_adult=0.7",
+    )  # fmt: skip
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

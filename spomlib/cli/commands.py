@@ -1,0 +1,107 @@
+"""What `spomlib fit` and `spomlib simulate` do."""
+
+import json
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..fitting.diagnosis import FitWarning
+from ..fitting.fit import Fit
+from ..inference.model import Model
+from ..inference.open_population import OpenPopulation
+from ..inference.stage_population import StagePopulation
+from ..reading import read_counts
+from ..reading.writing import write_whole
+from .arguments import RATES, READING
+
+#: For `simulate`, by the first word of a rate's name, and where the dynamics call for another.
+_PLAUSIBLE = {
+    "abundance": 5, "dispersion": 2, "zero": 0.2, "survival": 0.7, "recruitment": 1.5,
+    "growth": 0.5, "capacity": 10, "immigration": 0, "detection": 0.5, "maturing": 0.5,
+    "births": 0.6,
+}  # fmt: skip
+_BY_DYNAMICS = {"autoreg": {"recruitment": 0.3}, "trend": {"growth": 1.02}}
+
+
+def fit(options: Namespace) -> None:
+    model, rates = _model(options)
+    outputs = [Path(path) for path in (options.report, options.save) if path]
+    _check_outputs(outputs, Path(options.file))
+    reading = {name: value for name in READING if (value := getattr(options, name)) is not None}
+    with warnings.catch_warnings(record=True) as caught:
+        counts = read_counts(sys.stdin.buffer if options.file == "-" else options.file, **reading)
+    about_file = [str(warning.message) for warning in caught]
+    for message in about_file:
+        warnings.warn(message, stacklevel=1)
+    warnings.simplefilter("ignore", FitWarning)  # Every form of the output carries them.
+    found = model.fit(counts, **rates)
+    print(json.dumps(_as_data(found, about_file), indent=2, allow_nan=False) if options.json else found)
+    if options.save:
+        found.save(options.save)
+    if options.report:
+        from .report import page
+
+        write_whole(options.report, page(found, Path(options.file).name, about_file))
+
+
+def simulate(options: Namespace) -> None:
+    model, given = _model(options)
+    if options.file and Path(options.file).suffix.lower() in (".xlsx", ".xls", ".tsv"):
+        raise ValueError(f"simulate writes CSV, so {options.file} would be misnamed")
+    if options.seed is not None and options.seed < 0:
+        raise ValueError(f"--seed must be at least 0, not {options.seed}")
+    if formulas := [name for name, value in given.items() if isinstance(value, str)]:
+        raise ValueError(f"simulate takes a number for {formulas[0]}, and no formula")
+    plausible = _PLAUSIBLE | _BY_DYNAMICS.get(options.dynamics, {})
+    rates = {p.name: plausible[p.name.split("_")[0]] for p in model._parameters}
+    rates |= model._resolve(given)[1]
+    shape = {"sites": options.sites, "periods": options.years, "visits": options.visits}
+    text = model.simulate(**shape, rng=options.seed, **rates).counts.to_csv(options.file)
+    sys.stdout.write(text or "")
+    values = ", ".join(f"{name} = {value:g}" for name, value in rates.items())
+    print(f"Simulated {model!r} with {values}", file=sys.stderr)
+
+
+def _model(options: Namespace) -> tuple[Model, dict[str, Any]]:
+    rates = {name: value for name in RATES if (value := getattr(options, name)) is not None}
+    for name, value in options.rate:
+        if name in rates or name in ("counts", "self"):
+            raise ValueError(f"the rate {name} is given twice, or is no rate")
+        rates[name] = value
+    if not options.life_cycle:
+        return OpenPopulation(options.dynamics or "constant", options.initial or "poisson"), rates
+    if options.dynamics or options.initial:
+        raise ValueError("--dynamics and --initial do not apply with --life-cycle")
+    return getattr(StagePopulation, options.life_cycle)(), rates
+
+
+def _check_outputs(outputs: list[Path], source: Path) -> None:
+    """Fail before the fit, and never write over the counts."""
+    for path in outputs:
+        if [other.resolve() for other in (source, *outputs)].count(path.resolve()) > 1:
+            raise ValueError(f"{path} is named twice, and writing it would lose what it holds")
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise ValueError(f"{path} cannot be written: it is a folder, or its folder is missing")
+
+
+def _as_data(found: Fit, about_file: list[str]) -> dict[str, Any]:
+    """JSON has no infinity, so an unbounded number is null, beside the note that explains it."""
+    table = found.summary().reset_index()
+    return {
+        "model": repr(found.model),
+        "sites": len(found.counts.sites),
+        "years": list(found.counts.periods),
+        "log_likelihood": found.log_likelihood,
+        "aic": found.aic,
+        "converged": found.converged,
+        "warnings": about_file + found.warnings,
+        "fixed": {name: rate.item() for name, rate in found._problem.fixed.items()},
+        "coefficients": [
+            {name: None if x in (np.inf, -np.inf) else x for name, x in row.items()}
+            for row in table.to_dict("records")
+        ],
+    }

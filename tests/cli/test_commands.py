@@ -1,0 +1,83 @@
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import spomlib as sp
+from spomlib.cli import main
+from spomlib.inference.open_population import DYNAMICS
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        return main(arguments), *capsys.readouterr()
+
+    assert run("simulate", "survey.csv", "--seed", "1")[0] == 0
+    return run
+
+
+@pytest.mark.parametrize(
+    "model",
+    [*(("--dynamics", name) for name in DYNAMICS), ("--initial", "zero_inflated"), ("--life-cycle", "juvenile_adult")],
+)
+def test_what_is_simulated_can_be_fitted(run, model):
+    run("simulate", "a.csv", "--seed", "2", "--sites", "30", "--years", "5", "--detection", "0.7", *model)
+    status, out, _ = run("fit", "a.csv", "--json", *model)
+    result = json.loads(out)
+    assert status == 0 and result["converged"]
+    assert result["coefficients"][-1]["natural"] == pytest.approx(0.7, abs=0.1)
+
+
+def test_the_command_gives_what_the_library_gives(run):
+    fit = sp.OpenPopulation().fit(sp.read_counts("survey.csv"), survival="~ year", detection=0.5)
+    flags = "--survival", "~ year", "--rate", "detection=0.5", "--save", "fit.json"
+    assert run("fit", "survey.csv", *flags) == (0, f"{fit!r}\n", "")
+    assert sp.load_fit("fit.json").log_likelihood == fit.log_likelihood
+
+
+def test_json_has_no_infinity(run, tmp_path):
+    (tmp_path / "a.csv").write_text("place,when,birds\na,1,5\na,2,5\n")
+    flags = "--site place --year when --count birds --survival 1 --detection 1 --json".split()
+    result = json.loads(run("fit", "a.csv", *flags)[1], parse_constant=pytest.fail)
+    assert result["coefficients"][1]["se"] is None and "boundary" in result["warnings"][0]
+
+
+def test_text_stays_text_in_the_report(run, tmp_path):
+    table = pd.read_csv("survey.csv")
+    table["soil"] = table["site"].mod(2).map({0: "$\\bad{$", 1: "<script>alert(1)</script>"})
+    table.to_csv("<b>.csv", index=False)
+    assert run("fit", "<b>.csv", "--abundance", "~ soil", "--report", "r.html")[0] == 0
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "&lt;script&gt;" in page and "<script" not in page and "&lt;b&gt;.csv" in page
+    assert page.count('<img src="data:image/png') == page.count("src=") == 3 and "href" not in page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit absent.csv", "absent.csv: No such file"),
+        ("fit survey.csv --count birds", "--count names 'birds'"),
+        ("fit survey.csv --growth 1", "has no parameter 'growth'"),
+        ("fit survey.csv --abundance ~height", "not among the covariates"),
+        ("fit survey.csv --report survey.csv", "would lose what it holds"),
+        ("fit survey.csv --save no/fit.json", "its folder is missing"),
+        ("fit survey.csv --life-cycle salamander", "have no classes"),
+        ("simulate --sites 0", "at least 1"),
+        ("simulate --survival ~1", "no formula"),
+        ("simulate --dynamics trend --growth 1e6", "would overflow"),
+    ],
+)
+def test_an_error_is_one_line(run, arguments, message):
+    status, out, error = run(*arguments.split())
+    assert (status, out, error.count("\n")) == (1, "", 1) and message in error
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "spomlib", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--report" in done.stdout and "argparse" in done.stderr and "numpy" not in done.stderr
