@@ -14,8 +14,12 @@ import spomlib as sp
 from . import field, synthetic
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--slow", action="store_true", help="add the fit that takes unmarked 20 minutes")
-parser.add_argument("--no-field", action="store_true", help="leave out all that needs the field data")
+parser.add_argument(
+    "--slow", action="store_true", help="add the fit that takes unmarked 20 minutes"
+)
+parser.add_argument(
+    "--no-field", action="store_true", help="leave out all that needs the field data"
+)
 options = parser.parse_args()
 warnings.simplefilter("ignore", sp.FitWarning)
 

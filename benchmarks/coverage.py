@@ -15,7 +15,9 @@ SITES, PERIODS, VISITS = 100, 8, 3
 
 #: True coefficients on the link scale. A second one is the slope on a standard normal covariate.
 TRUTH = {
-    "constant": dict(abundance=[1.4, 0.5], recruitment=[0.2], survival=[0.8, -0.4], detection=[-0.4]),
+    "constant": dict(
+        abundance=[1.4, 0.5], recruitment=[0.2], survival=[0.8, -0.4], detection=[-0.4]
+    ),
     "trend": dict(abundance=[1.4], growth=[-0.2], immigration=[-0.2], detection=[-0.4]),
     "ricker": dict(abundance=[1.0], growth=[-0.7], capacity=[2.1], detection=[-0.4]),
 }
@@ -25,7 +27,9 @@ def one_survey(dynamics: str, seed: int) -> pd.DataFrame:
     rng, model, truth = np.random.default_rng(seed), sp.OpenPopulation(dynamics), TRUTH[dynamics]
     x, rates = rng.standard_normal(SITES), {}
     for name, beta in truth.items():
-        eta = beta[0] + beta[1] * (x if name == "abundance" else x[:, None]) if beta[1:] else beta[0]
+        eta = (
+            beta[0] + beta[1] * (x if name == "abundance" else x[:, None]) if beta[1:] else beta[0]
+        )
         rates[name] = expit(eta) if name in ("survival", "detection") else np.exp(eta)
     counts, hidden = model.simulate(sites=SITES, periods=PERIODS, visits=VISITS, rng=rng, **rates)
     formulas = {name: "~ x" if beta[1:] else "~ 1" for name, beta in truth.items()}
@@ -40,7 +44,13 @@ def one_survey(dynamics: str, seed: int) -> pd.DataFrame:
     last = hidden[:, -1].sum()
     covered = float(total["lower"] <= last <= total["upper"])
     error = np.log(total["mean"] / last)
-    table.loc[("total abundance", "last year"), :] = np.log(last), error, total["sd"] / total["mean"], covered, np.nan
+    table.loc[("total abundance", "last year"), :] = (
+        np.log(last),
+        error,
+        total["sd"] / total["mean"],
+        covered,
+        np.nan,
+    )
     return table
 
 
@@ -49,8 +59,14 @@ def main() -> None:
     parser.add_argument("--surveys", type=int, default=400)
     surveys = parser.parse_args().surveys
     error = np.sqrt(0.95 * 0.05 / surveys)
-    print(f"{surveys} surveys of {SITES} sites × {PERIODS} years × {VISITS} visits; a coverage has error {error:.1%}\n")
-    print("| dynamics | coefficient | truth | bias | sd | mean se | Wald | profile |\n" + "|---" * 8 + "|")
+    print(
+        f"{surveys} surveys of {SITES} sites × {PERIODS} years × {VISITS} visits; a coverage has error {error:.1%}\n"
+    )
+    print(
+        "| dynamics | coefficient | truth | bias | sd | mean se | Wald | profile |\n"
+        + "|---" * 8
+        + "|"
+    )
     for dynamics in TRUTH:
         found = Parallel(n_jobs=-1)(delayed(one_survey)(dynamics, seed) for seed in range(surveys))
         for (name, term), rows in pd.concat(found).groupby(level=[0, 1], sort=False):

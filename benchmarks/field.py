@@ -19,7 +19,10 @@ _SCRIPT = Path(__file__).with_name("unmarked.R")
 
 def has_unmarked() -> bool:
     command = ["Rscript", "-e", "library(unmarked)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def against_unmarked(
@@ -35,7 +38,9 @@ def against_unmarked(
         options += [formulas.get(name, "~ 1") for name in ("abundance", "recruitment", "survival")]
         printed = subprocess.check_output(["Rscript", _SCRIPT, path, *options], text=True)
     theirs, maximum = map(float, printed.split())
-    return Row(work, found, f"unmarked: {seconds(theirs)} ({maximum:.3f})", theirs / ours, target, True)
+    return Row(
+        work, found, f"unmarked: {seconds(theirs)} ({maximum:.3f})", theirs / ours, target, True
+    )
 
 
 def rows(slow: bool) -> Iterator[Row | str]:
@@ -44,20 +49,33 @@ def rows(slow: bool) -> Iterator[Row | str]:
     yield against_unmarked("woodpeckers, `constant`", woodpeckers, "constant", 50)
     yield against_unmarked("woodpeckers, `trend`", woodpeckers, "trend", 50, immigration="~ 1")
     yield against_unmarked("woodpeckers, `ricker`", woodpeckers, "ricker", 20, immigration="~ 1")
-    yield against_unmarked("murrelets, `trend`, K = 300", sp.datasets.murrelets(), "trend", 20, K=300)
+    yield against_unmarked(
+        "murrelets, `trend`, K = 300", sp.datasets.murrelets(), "trend", 20, K=300
+    )
 
     salamanders = sp.datasets.salamanders()
     ours, fit = timed(lambda: sp.StagePopulation.salamander().fit(salamanders), repeats=3)
     began = time.perf_counter()
-    maximum = dense.fit(salamanders.values[..., [salamanders.classes.index(c) for c in ("juvenile", "adult")]])
+    maximum = dense.fit(
+        salamanders.values[..., [salamanders.classes.index(c) for c in ("juvenile", "adult")]]
+    )
     theirs = time.perf_counter() - began
     found = f"{seconds(ours)} ({fit.log_likelihood:.3f})"
-    yield Row("salamanders", found, f"dense NumPy: {seconds(theirs)} ({maximum:.3f})", theirs / ours, 10, True)
+    yield Row(
+        "salamanders",
+        found,
+        f"dense NumPy: {seconds(theirs)} ({maximum:.3f})",
+        theirs / ours,
+        10,
+        True,
+    )
     peak = peak_memory("sp.StagePopulation.salamander().fit(sp.datasets.salamanders())")
     yield Row("salamanders, whole process", f"{peak:.0f} MB", "1,000 MB", peak / 1000, 1, False)
 
     if slow:
-        formulas = dict(abundance="~ elevation + forest", recruitment="~ elevation", survival="~ elevation")
+        formulas = dict(
+            abundance="~ elevation + forest", recruitment="~ elevation", survival="~ elevation"
+        )
         yield against_unmarked("woodpeckers, covariates", woodpeckers, "constant", 2000, **formulas)
 
 

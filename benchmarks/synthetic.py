@@ -45,19 +45,31 @@ def gradients() -> Iterator[Row]:
     for name, (model, rates, sites) in CASES.items():
         counts = model.simulate(sites=sites, periods=20, visits=2, rng=1, **rates).counts
         if isinstance(model, sp.OpenPopulation):
-            rates = rates | {"detection": np.full(counts.shape, 0.4), "immigration": np.full((sites, 19), rates["immigration"])}
+            rates = rates | {
+                "detection": np.full(counts.shape, 0.4),
+                "immigration": np.full((sites, 19), rates["immigration"]),
+            }
         likelihood, _ = timed(partial(model.log_likelihood, counts, **rates), 9)
         gradient, slopes = timed(partial(model.gradient, counts, **rates), 9)
         size = sum(np.ma.count(slope) for slope in slopes.values())
         against = f"likelihood: {seconds(likelihood)}"
-        yield Row(f"gradient, {name}, {size:,} rates", seconds(gradient), against, gradient / likelihood, 4, False)
+        yield Row(
+            f"gradient, {name}, {size:,} rates",
+            seconds(gradient),
+            against,
+            gradient / likelihood,
+            4,
+            False,
+        )
 
 
 def scaling() -> Iterator[Row]:
     for name, (model, rates, sites) in CASES.items():
         costs = []
         for shape in ((sites, 30), (10 * sites, 30), (sites, 300)):
-            counts = model.simulate(sites=shape[0], periods=shape[1], visits=2, rng=1, **rates).counts
+            counts = model.simulate(
+                sites=shape[0], periods=shape[1], visits=2, rng=1, **rates
+            ).counts
             work = partial(model.gradient, counts, **rates)
             duration, _ = timed(work)
             tracemalloc.start()  # It sees the arrays of NumPy and of Numba alike.
@@ -67,8 +79,22 @@ def scaling() -> Iterator[Row]:
         (duration, memory), *larger = costs
         for axis, (longer, more) in zip(("sites", "periods"), larger, strict=True):
             work_name = f"10 × {axis}, {name}"
-            yield Row(f"{work_name}: time", seconds(longer), seconds(duration), longer / duration, 12, False)
-            yield Row(f"{work_name}: memory", f"{more:.1f} MB", f"{memory:.1f} MB", more / memory, 12, False)
+            yield Row(
+                f"{work_name}: time",
+                seconds(longer),
+                seconds(duration),
+                longer / duration,
+                12,
+                False,
+            )
+            yield Row(
+                f"{work_name}: memory",
+                f"{more:.1f} MB",
+                f"{memory:.1f} MB",
+                more / memory,
+                12,
+                False,
+            )
 
 
 def simulation() -> Row:
@@ -84,7 +110,14 @@ def simulation() -> Row:
     model = sp.InfinitePatch(s, sp.Ricker(r), N)
     ours, _ = timed(lambda: model.simulate(100, steps, size=paths, rng=1), 15)
     theirs, _ = timed(by_hand, 15)
-    return Row("10,000 paths of `InfinitePatch`", seconds(ours), f"NumPy by hand: {seconds(theirs)}", ours / theirs, 1, False)
+    return Row(
+        "10,000 paths of `InfinitePatch`",
+        seconds(ours),
+        f"NumPy by hand: {seconds(theirs)}",
+        ours / theirs,
+        1,
+        False,
+    )
 
 
 def cold_starts() -> Iterator[str]:
@@ -93,7 +126,14 @@ def cold_starts() -> Iterator[str]:
         "visits=2, rng=1, abundance=4, survival=0.7, recruitment=1, detection=0.4).counts)"
     )
     with tempfile.TemporaryDirectory() as cache:
-        for what in ("the very first fit, which compiles its kernel", "the first fit of a later session"):
+        for what in (
+            "the very first fit, which compiles its kernel",
+            "the first fit of a later session",
+        ):
             began = time.perf_counter()
-            subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
+            subprocess.run(
+                [sys.executable, "-c", code],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                check=True,
+            )
             yield f"Cold start, from launching Python to the end of {what}: {seconds(time.perf_counter() - began)}."

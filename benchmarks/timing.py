@@ -33,4 +33,10 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
 
 
 def seconds(value: float) -> str:
-    return f"{value * 1e3:.3g} ms" if value < 0.1 else f"{value:.3g} s" if value < 100 else f"{value:,.0f} s"
+    return (
+        f"{value * 1e3:.3g} ms"
+        if value < 0.1
+        else f"{value:.3g} s"
+        if value < 100
+        else f"{value:,.0f} s"
+    )

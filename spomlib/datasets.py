@@ -134,7 +134,9 @@ def _files(source: _Source) -> list[Path]:
             try:
                 pooch.retrieve(address, f"sha256:{checksum}", name, folder)
             except OSError as error:
-                raise OSError(f"{name} could not be fetched ({type(error).__name__}). {advice}") from None
+                raise OSError(
+                    f"{name} could not be fetched ({type(error).__name__}). {advice}"
+                ) from None
             except ValueError:
                 raise OSError(f"The download of {name} has the wrong checksum. {advice}") from None
         elif not path.is_file():

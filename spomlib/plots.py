@@ -36,7 +36,9 @@ def trajectory(past: pd.DataFrame, ax: Any, future: pd.DataFrame | None = None) 
             color, marker = colors[number % len(colors)], "os^Dv"[number % 5]
             label = _literal(stage) if table is past else None if "stage" in table else "forecast"
             ax.plot(rows["year"], rows["mean"], line.replace("o", marker), color=color, label=label)
-            ax.fill_between(rows["year"], rows["lower"], rows["upper"], color=color, alpha=shade, lw=0)
+            ax.fill_between(
+                rows["year"], rows["lower"], rows["upper"], color=color, alpha=shade, lw=0
+            )
     ax.set_ylim(bottom=0)
     if "stage" in past or future is not None:
         ax.legend()
@@ -64,8 +66,12 @@ def residuals(table: pd.DataFrame, ax: Any) -> Any:
     ax = _axes(ax, "year", "Pearson residual")
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(table))
     alpha = min(0.7, 15 / np.sqrt(len(table)))
-    ax.plot(table["year"] + jitter, table["pearson"], ".", color=colors.blue, alpha=alpha, mew=0, ms=7)
+    ax.plot(
+        table["year"] + jitter, table["pearson"], ".", color=colors.blue, alpha=alpha, mew=0, ms=7
+    )
     ax.axhline(0, color=colors.grey, lw=0.8)
-    ax.plot(table.groupby("year")["pearson"].mean(), "-s", color=colors.red, label="mean of the year")
+    ax.plot(
+        table.groupby("year")["pearson"].mean(), "-s", color=colors.red, label="mean of the year"
+    )
     ax.legend()
     return ax

@@ -17,7 +17,10 @@ READING: dict[str, tuple[str, dict[str, Any]]] = {
     "visit": ("the column of visits", {}),
     "stage": ("the column of stages, or one column of counts for each stage", _LIST),
     "count": ("the column of counts, or those of a wide table", _LIST),
-    "visits": ("visits a year, in a wide table whose names hold no year", {"type": int, "metavar": "N"}),
+    "visits": (
+        "visits a year, in a wide table whose names hold no year",
+        {"type": int, "metavar": "N"},
+    ),
     "first_year": ("the first year of such a table", {"type": int, "metavar": "YEAR"}),
     "covariates": ("the covariates to keep (default: all)", {"nargs": "*"}),
     "site_covariates": ("the covariates that may not change within a site", {"nargs": "*"}),
@@ -49,13 +52,16 @@ def named_rate(text: str) -> tuple[str, str | float]:
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
-        prog="spomlib", description="Fit open-population models to counts, with no truncation bound."
+        prog="spomlib",
+        description="Fit open-population models to counts, with no truncation bound.",
     )
     commands = top.add_subparsers(dest="command", required=True)
 
     about = "estimate abundance and its dynamics from a table of counts"
     fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV or xlsx, long or wide; - for standard input")
+    fit.add_argument(
+        "file", metavar="FILE", help="CSV, TSV or xlsx, long or wide; - for standard input"
+    )
     fit.add_argument("--json", action="store_true", help="print JSON instead of a table")
     fit.add_argument("--report", metavar="FILE.html", help="write one self-contained page")
     fit.add_argument("--save", metavar="FILE.json", help="save the fit, for spomlib.load_fit")
@@ -70,9 +76,13 @@ def parser() -> argparse.ArgumentParser:
 
     about = "write a simulated survey, in the form that fit reads"
     simulate = commands.add_parser("simulate", help=about, description=about, allow_abbrev=False)
-    simulate.add_argument("file", metavar="FILE", nargs="?", help="a CSV file (default: standard output)")
+    simulate.add_argument(
+        "file", metavar="FILE", nargs="?", help="a CSV file (default: standard output)"
+    )
     for name, default in (("sites", 50), ("years", 8), ("visits", 3)):
-        simulate.add_argument(_flag(name), type=int, default=default, metavar="N", help=f"default: {default}")
+        simulate.add_argument(
+            _flag(name), type=int, default=default, metavar="N", help=f"default: {default}"
+        )
     simulate.add_argument("--seed", type=int, metavar="N", help="for the same survey every time")
     _add_model(simulate, "Numbers. Any not given take plausible values, which are printed.")
     return top

@@ -39,7 +39,11 @@ def fit(options: Namespace) -> None:
         warnings.warn(message, stacklevel=1)
     warnings.simplefilter("ignore", FitWarning)  # Every form of the output carries them.
     found = model.fit(counts, **rates)
-    print(json.dumps(_as_data(found, about_file), indent=2, allow_nan=False) if options.json else found)
+    print(
+        json.dumps(_as_data(found, about_file), indent=2, allow_nan=False)
+        if options.json
+        else found
+    )
     if options.save:
         found.save(options.save)
     if options.report:

@@ -25,7 +25,10 @@ figcaption, .aside { color: #555; font-size: .9em }
 
 
 def page(fit: Fit, source: str, about_file: list[str]) -> str:
-    faults = [f'<p class="warning"><b>Warning:</b> {escape(text)}</p>' for text in about_file + fit.warnings]
+    faults = [
+        f'<p class="warning"><b>Warning:</b> {escape(text)}</p>'
+        for text in about_file + fit.warnings
+    ]
     body = [
         f"<h1>Fit to {escape(source)}</h1>",
         f"<p>{'<br>'.join(map(escape, fit._heading()))}</p>",
@@ -36,14 +39,20 @@ def page(fit: Fit, source: str, about_file: list[str]) -> str:
         "scale an intercept is the rate where all covariates are 0, and another term is the factor "
         "by which one unit multiplies the rate, or the odds.</p>",
         "<h2>Abundance</h2>",
-        _figure(fit.plot_abundance, "Abundance over all sites, given the counts, with its 95% interval."),
+        _figure(
+            fit.plot_abundance, "Abundance over all sites, given the counts, with its 95% interval."
+        ),
     ]
     effects = [(p.parameter.name, x) for p in fit._problem.predictors for x in p.formula.variables]
     body += ["<h2>Covariates</h2>"] * bool(effects)
     for name, covariate in effects:
-        caption = f"{name} against {covariate}, with its 95% interval and others at a typical value."
+        caption = (
+            f"{name} against {covariate}, with its 95% interval and others at a typical value."
+        )
         body.append(_figure(partial(fit.plot_effect, name, covariate), caption))
-    caption = "Each count less its mean under the model. A year whose mean stands off 0 is badly fitted."
+    caption = (
+        "Each count less its mean under the model. A year whose mean stands off 0 is badly fitted."
+    )
     body += ["<h2>Residuals</h2>", _figure(fit.plot_residuals, caption)]
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'

@@ -25,7 +25,14 @@ from .arithmetic import (
     total,
 )
 from .compiled import Array, Integers, allocating, inner, kernel
-from .initial import BINOMIAL, NEGATIVE_BINOMIAL, ZERO_INFLATED, inflate, initial_ratio, initial_slopes
+from .initial import (
+    BINOMIAL,
+    NEGATIVE_BINOMIAL,
+    ZERO_INFLATED,
+    inflate,
+    initial_ratio,
+    initial_slopes,
+)
 from .limits import MAX_CELLS, MAX_WORK
 from .pmfs import band, countable, detection_weights, from_ratios, sum_band, sum_pmf
 
@@ -179,7 +186,9 @@ def _make_row(model: Tabulated, rows: _Rows, g: int, n: int, depth: float) -> fl
     if rows.state[2] + size > len(rows.store):
         rows.state[1], rows.state[2] = rows.state[1] + 1, 0
     place = rows.state[2]
-    sum_pmf(rows.store[place:], int(low), size, max(n - 1, 0), model.survival[g], mu, m, rows.ratios)
+    sum_pmf(
+        rows.store[place:], int(low), size, max(n - 1, 0), model.survival[g], mu, m, rows.ratios
+    )
     floor = exp(rows.store, -depth)
     while size > 1 and below(rows.store[place + size - 1], floor):
         size -= 1

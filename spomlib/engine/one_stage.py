@@ -75,7 +75,9 @@ def by_lattice(
     depth = 14 - math.log(tolerance)
     highest = chain.y[sites].max(initial=0)
     guess = min(int(4 * highest + 3 * depth), MAX_ABUNDANCE)
-    pending = [(sites, depth, min(max(guess, chain.hints.get("length", 0)), 4 * guess, MAX_ABUNDANCE))]
+    pending = [
+        (sites, depth, min(max(guess, chain.hints.get("length", 0)), 4 * guess, MAX_ABUNDANCE))
+    ]
     while pending:
         sites, depth, length = pending.pop()
         if chain.patches >= 0:

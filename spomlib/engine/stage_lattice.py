@@ -19,7 +19,6 @@ from .arithmetic import (
     exp,
     inverse,
     log,
-    plus,
     scale,
     times,
     total,

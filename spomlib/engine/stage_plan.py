@@ -55,4 +55,6 @@ def plan(
         operations.append(Operation(step[0], mode(*step[:2]) or KEEP, *step[1:]))
         todo.remove(step)
         opened.add(step[2])
-    return operations + [Operation(ARRIVE, KEEP, NONE, j) for j in np.flatnonzero(arrivals).tolist()]
+    return operations + [
+        Operation(ARRIVE, KEEP, NONE, j) for j in np.flatnonzero(arrivals).tolist()
+    ]

@@ -105,7 +105,9 @@ def _operation_rates(model: Stages, interval: list[Operation]) -> Array:
             rates[:, :, o, 1] = np.where(either > 0, staying[:, :, i] / safe, 1.0)
             staying[:, :, i] = either
         else:
-            rates[:, :, o, 0] = model.fecundity[..., i, j] if law == BIRTH else model.immigration[..., j]
+            rates[:, :, o, 0] = (
+                model.fecundity[..., i, j] if law == BIRTH else model.immigration[..., j]
+            )
     first = np.stack([model.abundance, np.zeros_like(model.abundance)], axis=-1)
     return np.concatenate([first, rates.reshape(sites, intervals * len(interval), 2)], axis=1)
 
@@ -190,7 +192,9 @@ def _solve_site(
         else:
             # A history that explains the counts needs no more animals than were counted in all.
             enough = int(site.y.max(axis=2).clip(min=0).sum()) + 1
-            if box.tops.min() >= enough and np.array_equal(box.reach, _filled(site, box.tops).reach):
+            if box.tops.min() >= enough and np.array_equal(
+                box.reach, _filled(site, box.tops).reach
+            ):
                 if kind is WIDE:
                     return None
                 kind = WIDE

@@ -43,7 +43,9 @@ def by_site(fit: "Fit", level: float) -> pd.DataFrame:
     posterior = fit.posterior()
     lower, upper = posterior.interval(level)
     axes = {"site": fit.counts.sites, "year": fit.counts.periods, "stage": fit.model._stages}
-    return table(axes, mean=posterior.mean, sd=np.sqrt(posterior.variance), lower=lower, upper=upper)
+    return table(
+        axes, mean=posterior.mean, sd=np.sqrt(posterior.variance), lower=lower, upper=upper
+    )
 
 
 def in_total(fit: "Fit", level: float) -> pd.DataFrame:

@@ -52,4 +52,6 @@ def _require_same_data(fits: Sequence[Estimates]) -> None:
     for fit in fits[1:]:
         first, other = (f._counts.values.squeeze() for f in (fits[0], fit))
         if type(fit) is not type(fits[0]) or not np.array_equal(first, other, equal_nan=True):
-            raise ValueError("these fits are to different data, so their likelihoods do not compare")
+            raise ValueError(
+                "these fits are to different data, so their likelihoods do not compare"
+            )

@@ -43,6 +43,8 @@ class CountLikelihood:
                 name, link, level = predictor.parameter[:3]
                 if level == "interval" and (link == "logit" or name != "growth"):
                     forward, inverse, _ = LINKS[link]
-                    rates[name] = inverse(forward(rates[name]) + shift * (1 if link == "logit" else -0.6))
+                    rates[name] = inverse(
+                        forward(rates[name]) + shift * (1 if link == "logit" else -0.6)
+                    )
             starts.append(problem.start(rates))
         return starts

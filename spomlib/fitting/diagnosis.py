@@ -40,7 +40,9 @@ class Result(NamedTuple):
 
 def undetermined(problem: Problem, flat: Array, rows: Array) -> Array:
     """Which of the combinations `rows` · β move along a flat direction."""
-    return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(rows @ problem.basis, axis=-1)
+    return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(
+        rows @ problem.basis, axis=-1
+    )
 
 
 def diagnose(problem: Problem, peak: Peak, rival: float = -np.inf) -> Result:
@@ -93,7 +95,9 @@ def diagnose(problem: Problem, peak: Peak, rival: float = -np.inf) -> Result:
     converged = gain_left(peak) < 1e-3 and not faint
     if not (converged or faint):
         steepest = next(
-            p.parameter.name for p, _, at in problem.blocks() if at.stop > np.abs(peak.gradient).argmax()
+            p.parameter.name
+            for p, _, at in problem.blocks()
+            if at.stop > np.abs(peak.gradient).argmax()
         )
         warnings.insert(
             0,

@@ -79,7 +79,9 @@ class Estimates:
         rates = self._problem.rates(self._result.beta)
         for p in self._problem.predictors:
             rates[p.parameter.name] = np.where(p.used, rates[p.parameter.name], np.nan)
-        return {name: rate.item() if rate.size == 1 else rate.copy() for name, rate in rates.items()}
+        return {
+            name: rate.item() if rate.size == 1 else rate.copy() for name, rate in rates.items()
+        }
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient, with its Wald interval.
@@ -96,7 +98,11 @@ class Estimates:
         return table.assign(note=self._result.notes)
 
     def intervals(
-        self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, method: str = "wald"
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "wald",
     ) -> pd.DataFrame:
         """Confidence intervals for the coefficients of some parameters, by default all.
 
@@ -139,13 +145,17 @@ class Estimates:
             upper=predictor.inverse(eta + reach),
         )
 
-    def plot_effect(self, parameter: str, covariate: str, *, level: float = 0.95, ax: Any = None) -> Any:
+    def plot_effect(
+        self, parameter: str, covariate: str, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
         """Draw a rate against one covariate, with the others at their median or commonest value."""
         from ..plots import effect
 
         predictor, _ = self._predictor(parameter)
         if covariate not in predictor.formula.variables:
-            raise ValueError(f"{parameter} does not depend on {covariate}: {predictor.formula.text}")
+            raise ValueError(
+                f"{parameter} does not depend on {covariate}: {predictor.formula.text}"
+            )
         seen = self._rows(predictor)[predictor.formula.variables]
         values = np.unique(seen[covariate])
         if values.dtype.kind == "f" and len(values) > 2 and "C(" not in predictor.formula.text:
@@ -160,7 +170,9 @@ class Estimates:
     def __repr__(self) -> str:
         table = self._shown()
         lines = [*self._heading(), ""] + [table.to_string()] * (len(table) > 0)
-        notes = (textwrap.fill(f"Warning: {text}", 88, subsequent_indent="  ") for text in self.warnings)
+        notes = (
+            textwrap.fill(f"Warning: {text}", 88, subsequent_indent="  ") for text in self.warnings
+        )
         return "\n".join([*lines, *([""] if self.warnings else []), *notes]).rstrip()
 
     def _repr_html_(self) -> str:

@@ -71,7 +71,9 @@ class Fit(Estimates):
         """
         table = self.fitted()
         residual = table["count"] - table["fitted"]
-        return table.assign(residual=residual, pearson=(residual / np.sqrt(table["fitted"])).fillna(0))
+        return table.assign(
+            residual=residual, pearson=(residual / np.sqrt(table["fitted"])).fillna(0)
+        )
 
     def posterior(self) -> Posterior:
         """The law of abundance given the counts, at the estimates."""
@@ -121,10 +123,17 @@ class Fit(Estimates):
         rng
             A seed or a NumPy generator.
         """
-        return forecast.simulate(self, years, covariates or {}, draws, paths, np.random.default_rng(rng))
+        return forecast.simulate(
+            self, years, covariates or {}, draws, paths, np.random.default_rng(rng)
+        )
 
     def goodness_of_fit(
-        self, replicates: int = 200, *, rng: Seed = None, n_jobs: int | None = None, progress: bool = True
+        self,
+        replicates: int = 200,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> Resampling:
         """Compare the counts with surveys simulated from the fit, each fitted again.
 
@@ -138,7 +147,12 @@ class Fit(Estimates):
         return resampling.goodness_of_fit(self, replicates, rng, n_jobs, progress)
 
     def bootstrap(
-        self, replicates: int = 200, *, rng: Seed = None, n_jobs: int | None = None, progress: bool = True
+        self,
+        replicates: int = 200,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> Resampling:
         """Fit again to sites drawn with replacement, for errors that lean less on the model.
 

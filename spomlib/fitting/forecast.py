@@ -98,7 +98,9 @@ def simulate(
         rates = problem.rates(beta)
         path = [model._draw_last(fit._likelihood.survey, rates, paths, rng)]
         for predictor, at, columns, offset in future:
-            rates[predictor.parameter.name] = np.atleast_2d(predictor.inverse(columns @ beta[at] + offset))
+            rates[predictor.parameter.name] = np.atleast_2d(
+                predictor.inverse(columns @ beta[at] + offset)
+            )
         for interval in range(years):
             path.append(model._next(path[-1], model._at(interval, rates), rng))
         batches.append(np.stack(path, axis=2))

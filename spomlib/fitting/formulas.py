@@ -14,12 +14,37 @@ import pandas as pd
 
 from ..inference.rates import Array
 
-_NUMERIC = {name: getattr(np, name) for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos")}
-_FUNCTIONS = {*_NUMERIC, "C", "I", "offset", "center", "scale", "standardize", "poly", "bs", "cr", "cc"}
+_NUMERIC = {
+    name: getattr(np, name)
+    for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos")
+}
+_FUNCTIONS = {
+    *_NUMERIC,
+    "C",
+    "I",
+    "offset",
+    "center",
+    "scale",
+    "standardize",
+    "poly",
+    "bs",
+    "cr",
+    "cc",
+}
 _DOTTED = {f"np.{name}" for name in _NUMERIC} | {"contr.treatment", "contr.sum"}
 _CONTEXT = {**_NUMERIC, "offset": lambda x: x}
 _PLAIN_NODES = (ast.UnaryOp, ast.BinOp, ast.Compare, ast.List, ast.keyword, ast.Load, ast.cmpop)
-_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.USub, ast.BitAnd, ast.BitOr)
+_OPERATORS = (
+    ast.Add,
+    ast.Sub,
+    ast.Mult,
+    ast.Div,
+    ast.Pow,
+    ast.Mod,
+    ast.USub,
+    ast.BitAnd,
+    ast.BitOr,
+)
 
 
 class Formula:
@@ -69,7 +94,9 @@ def _parsed(text: str) -> Any:
     if not isinstance(formula, formulaic.SimpleFormula):
         raise ValueError(f"{text!r} must be one sum of terms, with no random effects")
     for term in formula:
-        if "offset(" in str(term) and (len(term.factors) > 1 or not str(term).startswith("offset(")):
+        if "offset(" in str(term) and (
+            len(term.factors) > 1 or not str(term).startswith("offset(")
+        ):
             raise ValueError(f"in {text!r}, an offset must be a term of its own")
     return formula
 

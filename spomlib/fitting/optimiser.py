@@ -98,7 +98,8 @@ def _ascend(
     if information is None:
         information = information_at(problem, start, gradient, _SEARCH_TOLERANCE)
     first = _positive(axes.T @ information @ axes, 0.01)
-    model = optimize.BFGS(exception_strategy="damp_update", init_scale=(first + first.T) / 2)
+    scale = first.item() if first.size == 1 else (first + first.T) / 2
+    model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
     model.initialize(axes.shape[1], "hess")
     best = np.zeros(axes.shape[1]), value, gradient
     seen = {best[0].tobytes(): (-value, -gradient @ axes)}

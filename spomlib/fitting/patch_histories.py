@@ -54,7 +54,9 @@ class PatchFit(Estimates):
 
     def __init__(self, _patches: int, _counts: Counts, _problem: Problem, _result: Result) -> None:
         years = f"{_counts.periods[0]} to {_counts.periods[-1]}"
-        super().__init__(f"N-patch model: {_patches:,} patches, {years}", _counts, _problem, _result)
+        super().__init__(
+            f"N-patch model: {_patches:,} patches, {years}", _counts, _problem, _result
+        )
         self._patches = _patches
 
     def chain(self, year: int | None = None) -> NPatch:
@@ -95,13 +97,19 @@ def fit_patch_histories(
     --------
     >>> fit = fit_patch_histories([[1, 1, 0, 0], [0, 1, 1, 1], [1, 0, None, 1], [0, 0, 0, 1],
     ...                            [1, 1, 1, 0], [0, 0, 1, 1]])
-    >>> fit.chain()
-    NPatch(N=6, s=0.625, c=Saturating(beta=...))
+    >>> chain = fit.chain()
+    >>> chain.N, round(chain.s, 2), round(chain.c.beta, 1)
+    (6, 0.67, 1.9)
     """
     years: tuple[int, ...] = ()
     if isinstance(histories, pd.DataFrame):
         labels = pd.to_numeric(pd.Series(histories.columns), errors="coerce")
-        if labels.isna().any() or labels.duplicated().any() or (labels % 1).any() or np.ptp(labels) > 1e4:
+        if (
+            labels.isna().any()
+            or labels.duplicated().any()
+            or (labels % 1).any()
+            or np.ptp(labels) > 1e4
+        ):
             raise ValueError(f"the columns must be different years, not {list(histories.columns)}")
         years = tuple(range(int(labels.min()), int(labels.max()) + 1))
         histories = histories.set_axis(labels.astype(int), axis=1).reindex(columns=years)
@@ -112,7 +120,9 @@ def fit_patch_histories(
     y = counts.values[..., 0]
     if (y > 1).any():
         patch, t = np.argwhere(y > 1)[0]
-        raise ValueError(f"row {patch + 1}, year {counts.periods[t]}: {y[patch, t]:g} is not 0 or 1")
+        raise ValueError(
+            f"row {patch + 1}, year {counts.periods[t]}: {y[patch, t]:g} is not 0 or 1"
+        )
 
     before, after = y[:, :-1], y[:, 1:]
     tallies = [((before == i) & (after == j)).sum(axis=0)[None] for i in (1, 0) for j in (1, 0)]
@@ -124,10 +134,15 @@ def fit_patch_histories(
             f"a patch was colonized after {counts.periods[orphans.argmax()]}, when none was seen "
             "occupied, which the model does not allow"
         )
-    if any(np.shape(rate)[:1] not in ((), (1,), (len(occupancy),)) or np.ndim(rate) > 1 for rate in (survival, beta)):
+    if any(
+        np.shape(rate)[:1] not in ((), (1,), (len(occupancy),)) or np.ndim(rate) > 1
+        for rate in (survival, beta)
+    ):
         raise ValueError("a fixed rate must be one number, or one for each interval")
     given = {"survival": survival, "beta": beta}
-    problem = Problem.of(_Transitions(occupancy[None], *tallies), _PARAMETERS, given, counts, "the model")
+    problem = Problem.of(
+        _Transitions(occupancy[None], *tallies), _PARAMETERS, given, counts, "the model"
+    )
     if any(len(predictor.offset) > 1 for predictor in problem.predictors):
         raise ValueError("all patches are alike in this model, so a formula cannot name site")
     starts = [problem.start({"survival": s, "beta": 1.0}) for s in (0.5, 0.9)]

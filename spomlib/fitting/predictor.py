@@ -15,7 +15,11 @@ from .formulas import Formula
 
 #: By link: the link, its inverse, and the slope of the inverse at a rate.
 LINKS: dict[str, tuple[Any, Any, Any]] = {
-    "log": (np.log, lambda eta: np.exp(np.minimum(eta, 700) + np.where(eta == np.inf, eta, 0)), lambda x: x),
+    "log": (
+        np.log,
+        lambda eta: np.exp(np.minimum(eta, 700) + np.where(eta == np.inf, eta, 0)),
+        lambda x: x,
+    ),
     "logit": (logit, expit, lambda x: x * (1 - x)),
 }
 
@@ -74,13 +78,17 @@ class Predictor:
                     f"covariates: {', '.join(available)}"
                 )
         values = {name: at_level(parameter, name, available[name]) for name in formula.variables}
-        shape = np.broadcast_shapes((1,) * len(AXES[parameter.level]), *(x.shape for x in values.values()))
+        shape = np.broadcast_shapes(
+            (1,) * len(AXES[parameter.level]), *(x.shape for x in values.values())
+        )
         used = np.ones(shape, dtype=bool)
         if parameter.level == "visit":
             made = ~np.isnan(counts.values).reshape(*counts.shape[:3], -1).all(axis=-1)
             used = made.any(axis=tuple(i for i, n in enumerate(shape) if n == 1), keepdims=True)
         for name, x in values.items():
-            _refuse_at(pd.isna(x) & used, counts, f"{parameter.name} needs {name}, which is missing")
+            _refuse_at(
+                pd.isna(x) & used, counts, f"{parameter.name} needs {name}, which is missing"
+            )
 
         # Levels and centres come from the visits made, so that a missed one changes nothing.
         frame = _frame(values, shape)
@@ -88,7 +96,9 @@ class Predictor:
         columns, offset = np.full((*shape, len(terms)), np.nan), np.full(shape, np.nan)
         columns[used], offset[used] = made_columns, made_offset
         finite = np.isfinite(columns).all(axis=-1) & np.isfinite(offset)
-        _refuse_at(~finite & used, counts, f"the formula of {parameter.name}, {text!r}, is not finite")
+        _refuse_at(
+            ~finite & used, counts, f"the formula of {parameter.name}, {text!r}, is not finite"
+        )
         return cls(parameter, formula, terms, columns, offset, *_basis(made_columns), used)
 
     def at(self, values: Mapping[str, NDArray[Any]]) -> tuple[Array, Array]:
@@ -121,12 +131,17 @@ class Predictor:
         columns, used = self.columns[sites], self.used[sites]
         basis, aliased = _basis(columns[used])
         offset = self.offset[sites]
-        return replace(self, columns=columns, offset=offset, used=used, basis=basis, aliased=aliased)
+        return replace(
+            self, columns=columns, offset=offset, used=used, basis=basis, aliased=aliased
+        )
 
 
 def _frame(values: Mapping[str, NDArray[Any]], shape: tuple[int, ...]) -> pd.DataFrame:
     columns = {name: np.broadcast_to(x, shape).ravel() for name, x in values.items()}
-    series = {name: pd.Series(x, dtype=x.dtype if x.dtype.kind != "U" else object) for name, x in columns.items()}
+    series = {
+        name: pd.Series(x, dtype=x.dtype if x.dtype.kind != "U" else object)
+        for name, x in columns.items()
+    }
     return pd.DataFrame(series, index=pd.RangeIndex(int(np.prod(shape))))
 
 

@@ -44,20 +44,29 @@ class Resampling:
 
     def __repr__(self) -> str:
         lost = f", and {self.failures} that could not be fitted" if self.failures else ""
-        table = self.summary.to_string(float_format=lambda x: f"{x:.4g}" if abs(x) < 1e4 else f"{x:.0f}")
+        table = self.summary.to_string(
+            float_format=lambda x: f"{x:.4g}" if abs(x) < 1e4 else f"{x:.0f}"
+        )
         return f"{len(self.samples)} replicates{lost}\n{table}"
 
 
-def goodness_of_fit(fit: "Fit", replicates: int, rng: Seed, jobs: int | None, progress: bool) -> Resampling:
+def goodness_of_fit(
+    fit: "Fit", replicates: int, rng: Seed, jobs: int | None, progress: bool
+) -> Resampling:
     observed = _statistics(fit.counts.values, fit._fitted())
     samples, failures = _run(_simulated, fit, replicates, rng, jobs, progress)
-    tails = [(1 + beyond.sum(axis=0)) / (1 + len(samples)) for beyond in (samples >= observed, samples <= observed)]
+    tails = [
+        (1 + beyond.sum(axis=0)) / (1 + len(samples))
+        for beyond in (samples >= observed, samples <= observed)
+    ]
     expected = samples.mean(axis=0)
     summary = pd.DataFrame(
         {
             "observed": observed,
             "simulated": expected,
-            "ratio": np.divide(observed, expected, out=np.where(observed > 0, np.inf, 1), where=expected > 0),
+            "ratio": np.divide(
+                observed, expected, out=np.where(observed > 0, np.inf, 1), where=expected > 0
+            ),
             "p_value": (2 * np.minimum(*tails)).clip(max=1),
         },
         pd.Index(_STATISTICS, name="statistic"),
@@ -66,7 +75,9 @@ def goodness_of_fit(fit: "Fit", replicates: int, rng: Seed, jobs: int | None, pr
     return Resampling(summary.loc[kept], pd.DataFrame(samples, columns=_STATISTICS)[kept], failures)
 
 
-def over_sites(fit: "Fit", replicates: int, rng: Seed, jobs: int | None, progress: bool) -> Resampling:
+def over_sites(
+    fit: "Fit", replicates: int, rng: Seed, jobs: int | None, progress: bool
+) -> Resampling:
     if len(fit.counts.sites) < 2:
         raise ValueError("a bootstrap over sites needs more than one site")
     samples, failures = _run(_resampled, fit, replicates, rng, jobs, progress)

@@ -85,13 +85,17 @@ def _rebuilt(document: dict[str, Any]) -> Fit:
     likelihood = CountLikelihood(model, model._survey(Counts(**document["counts"])))
     problem = likelihood.problem(document["fixed"] | document["formulas"])
     size = len(problem.names)
-    if [list(name) for name in problem.names] != document["terms"] or len(document["notes"]) != size:
+    if [list(name) for name in problem.names] != document["terms"] or len(
+        document["notes"]
+    ) != size:
         raise ValueError("its coefficients do not match its formulas")
     result = Result(
         np.array(document["coefficients"], dtype=float).reshape(size),
         float(document["log_likelihood"]),
         np.array(document["covariance"], dtype=float).reshape(size, size),
-        np.array(document["flat_directions"], dtype=float).reshape(len(document["flat_directions"]), size).T,
+        np.array(document["flat_directions"], dtype=float)
+        .reshape(len(document["flat_directions"]), size)
+        .T,
         [str(note) for note in document["notes"]],
         bool(document["converged"]),
         [str(message) for message in document["warnings"]],

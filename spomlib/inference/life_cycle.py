@@ -145,10 +145,13 @@ class LifeCycle:
                 link, level = PARTS[part]
                 known = found.get(name)
                 if known and known.level != level:
-                    raise ValueError(f"the rate {name} cannot serve by {level} and by {known.level}")
+                    raise ValueError(
+                        f"the rate {name} cannot serve by {level} and by {known.level}"
+                    )
                 link = "logit" if complement or (known and known.link == "logit") else link
                 held = self.held.get(name)
-                default = 0.0 if held is None and part == "immigration" and not known else held
+                only_immigration = part == "immigration" and (not known or known.default == 0)
+                default = 0.0 if held is None and only_immigration else held
                 found[name] = Parameter(name, link, level, default, estimated=held is None)
         return tuple(found.values())
 
@@ -181,7 +184,12 @@ class LifeCycle:
 
     def description(self) -> dict[str, Any]:
         entries = {p: [[list(i), e] for i, e in part.items()] for p, part in self.entries.items()}
-        return {"stages": self.stages, "classes": self.classes, "entries": entries, "held": self.held}
+        return {
+            "stages": self.stages,
+            "classes": self.classes,
+            "entries": entries,
+            "held": self.held,
+        }
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "LifeCycle":

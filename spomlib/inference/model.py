@@ -8,6 +8,7 @@ posterior, simulation and fitting all follow from that.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -58,6 +59,7 @@ class Model(ABC):
         **rates
             A value for each parameter. Those of the first period broadcast against (site,), those
             of the dynamics against (site, interval), and detection against (site, period, visit).
+            Detection may be NaN at a missed visit.
         """
         model, survey, values = self._prepare(counts, rates)
         return math.fsum(model._score(survey, values, gradient=False).log_likelihood)
@@ -200,7 +202,9 @@ class Model(ABC):
 
     def _mean_abundance(self, rates: Rates, shape: tuple[int, ...]) -> Array:
         """E(N) before any count is seen, in a survey of shape (site, period, visit, ...)."""
-        dynamics = {name: rate if rate.ndim < 3 else rate[:1, :1, :1] for name, rate in rates.items()}
+        dynamics = {
+            name: rate if rate.ndim < 3 else rate[:1, :1, :1] for name, rate in rates.items()
+        }
         distinct = max(len(rate) for rate in dynamics.values())
         unseen = self._survey(np.full((distinct, shape[1], 1), np.nan))
         return np.broadcast_to(self._posterior(unseen, dynamics).mean, shape[:2])
@@ -219,6 +223,12 @@ class Model(ABC):
     ) -> tuple["Model", Survey, dict[str, Array]]:
         model, given = self._resolve(rates)
         survey = model._survey(counts)
+        missed = (survey.y == MISSED).reshape(*survey.y.shape[:3], -1).all(axis=-1)
+        for name in (p.name for p in model._parameters if p.level == "visit" and p.name in given):
+            with suppress(TypeError, ValueError):  # `_checked` reports a bad type or shape.
+                unknown = np.isnan(np.asarray(given[name], dtype=float))
+                if unknown.any() and not (unknown & ~missed).any():
+                    given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model._checked(given, survey.y.shape)
 
     def _mean_counts(self, rates: Rates, shape: tuple[int, ...]) -> Array:

@@ -92,7 +92,13 @@ class OneStage(Model):
         return laws
 
     def _named_slopes(
-        self, survey: Survey, rates: Rates, mean: Array, first: Array, survival: Array, *drivers: Any
+        self,
+        survey: Survey,
+        rates: Rates,
+        mean: Array,
+        first: Array,
+        survival: Array,
+        *drivers: Any,
     ) -> dict[str, Array]:
         """The gradient by name, from the kernels' slopes."""
         slopes = {parameter.name: first[:, i] for i, parameter in enumerate(self._initial[1])}

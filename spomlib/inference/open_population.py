@@ -136,7 +136,9 @@ class OpenPopulation(OneStage):
         return cls(**description)
 
     def _arrivals(self, n: Array, rates: Values) -> Any:
-        return np.where(n > 0, n * self._dynamics.offspring(n, rates), 0) + self._dynamics.influx(rates)
+        return np.where(n > 0, n * self._dynamics.offspring(n, rates), 0) + self._dynamics.influx(
+            rates
+        )
 
     def _start(self, survey: Survey, detection: float = 0.5) -> dict[str, float]:
         first, usual = self._start_abundance(survey, detection)

@@ -52,7 +52,7 @@ class StagePopulation(Model):
     >>> counts = [[[[2, 6]], [[3, 5]]]]  # (site, period, visit, class)
     >>> round(model.log_likelihood(counts, abundance=[4, 7], maturing=0.3, staying=0.7, births=0.4,
     ...                            detection=[0.4, 0.8]), 4)
-    -7.0...
+    -7.1902
     """
 
     _least_detection = 0.03

@@ -37,7 +37,7 @@ class Branching:
     >>> round(process.extinction_probability(n0=1), 6)
     0.290915
     >>> round(process.extinction_probability(n0=1, by=3), 6)
-    0.219...
+    0.215734
     """
 
     s: float

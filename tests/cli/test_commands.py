@@ -23,10 +23,26 @@ def run(capsys, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "model",
-    [*(("--dynamics", name) for name in DYNAMICS), ("--initial", "zero_inflated"), ("--life-cycle", "juvenile_adult")],
+    [
+        *(("--dynamics", name) for name in DYNAMICS),
+        ("--initial", "zero_inflated"),
+        ("--life-cycle", "juvenile_adult"),
+    ],
 )
 def test_what_is_simulated_can_be_fitted(run, model):
-    run("simulate", "a.csv", "--seed", "2", "--sites", "30", "--years", "5", "--detection", "0.7", *model)
+    run(
+        "simulate",
+        "a.csv",
+        "--seed",
+        "2",
+        "--sites",
+        "30",
+        "--years",
+        "5",
+        "--detection",
+        "0.7",
+        *model,
+    )
     status, out, _ = run("fit", "a.csv", "--json", *model)
     result = json.loads(out)
     assert status == 0 and result["converged"]
@@ -42,7 +58,7 @@ def test_the_command_gives_what_the_library_gives(run):
 
 def test_json_has_no_infinity(run, tmp_path):
     (tmp_path / "a.csv").write_text("place,when,birds\na,1,5\na,2,5\n")
-    flags = "--site place --year when --count birds --survival 1 --detection 1 --json".split()
+    flags = ["--site", "place", "--year", "when", "--count", "birds", "--survival", "1", "--detection", "1", "--json"]
     result = json.loads(run("fit", "a.csv", *flags)[1], parse_constant=pytest.fail)
     assert result["coefficients"][1]["se"] is None and "boundary" in result["warnings"][0]
 

@@ -21,7 +21,13 @@ def warned(pattern, other, counts, **rates):
 
 
 def test_an_estimate_on_the_boundary_still_has_a_profile_interval():
-    fit = warned("recruitment is on its boundary, at 0", model, [[[5], [5], [5]]] * 4, survival=1, detection=1)
+    fit = warned(
+        "recruitment is on its boundary, at 0",
+        model,
+        [[[5], [5], [5]]] * 4,
+        survival=1,
+        detection=1,
+    )
     ends = fit.intervals("recruitment", method="profile").iloc[0]
     assert fit.converged and ends["natural_lower"] == 0
     assert ends["natural_upper"] == pytest.approx(3.8415 / 2 / 8, rel=5e-3)
@@ -31,7 +37,10 @@ def test_a_level_of_a_factor_on_the_boundary():
     counts = sp.Counts([[[4]], [[6]], [[0]], [[0]]], covariates={"soil": list("aabb")})
     rates = dict(abundance="~ soil", survival=0, recruitment=0, detection=1)
     fit = warned("at 0 for some values of its covariates", model, counts, **rates)
-    assert fit.predict("abundance", {"soil": ["a", "b"]})["se"].tolist() == [pytest.approx(2.5**0.5, rel=1e-3), np.inf]
+    assert fit.predict("abundance", {"soil": ["a", "b"]})["se"].tolist() == [
+        pytest.approx(2.5**0.5, rel=1e-3),
+        np.inf,
+    ]
 
 
 def test_parameters_that_the_data_cannot_separate():
@@ -47,7 +56,9 @@ def test_a_covariate_given_twice(survey):
     single = model.fit(survey, abundance="~ elevation")
     assert fit.aic == pytest.approx(single.aic, abs=1e-4)
     new = {"elevation": [900]}
-    assert fit.predict("abundance", new)["se"][0] == pytest.approx(single.predict("abundance", new)["se"][0], rel=1e-2)
+    assert fit.predict("abundance", new)["se"][0] == pytest.approx(
+        single.predict("abundance", new)["se"][0], rel=1e-2
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,7 +72,9 @@ def test_a_covariate_given_twice(survey):
 def test_abundance_that_runs_to_infinity(other, rates):
     """Visits that vary more than sites do are best explained by very many animals, rarely seen."""
     first = np.random.default_rng(0).poisson(2, (12, 4)).clip(max=4)
-    fit = warned("abundance runs to infinity", other, np.stack([first, 4 - first], axis=-1), **rates)
+    fit = warned(
+        "abundance runs to infinity", other, np.stack([first, 4 - first], axis=-1), **rates
+    )
     assert not fit.converged
 
 

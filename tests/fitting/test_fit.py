@@ -25,8 +25,12 @@ def test_maximum_and_errors_against_a_plain_optimiser(survey):
     assert fit.coefficients.to_numpy() == pytest.approx(best.x, abs=1e-3)
     h = 1e-3 * np.eye(4)
     signs = [(a, b) for a in (1, -1) for b in (1, -1)]
-    hessian = [[sum(a * b * deviance(best.x + a * i + b * j) for a, b in signs) for i in h] for j in h]
-    assert fit.covariance.to_numpy() == pytest.approx(np.linalg.inv(hessian) * 4e-6, rel=0.01, abs=1e-6)
+    hessian = [
+        [sum(a * b * deviance(best.x + a * i + b * j) for a, b in signs) for i in h] for j in h
+    ]
+    assert fit.covariance.to_numpy() == pytest.approx(
+        np.linalg.inv(hessian) * 4e-6, rel=0.01, abs=1e-6
+    )
     assert fit.aic == pytest.approx(2 * best.fun + 8)
     assert model.log_likelihood(survey, **fit.rates) == pytest.approx(fit.log_likelihood)
 
@@ -46,7 +50,9 @@ def test_a_poisson_mean_with_an_offset_has_known_intervals():
 
 def test_a_profile_end_is_where_a_refit_has_dropped(survey):
     fit = model.fit(survey)
-    for end in fit.intervals("detection", method="profile").iloc[0][["natural_lower", "natural_upper"]]:
+    for end in fit.intervals("detection", method="profile").iloc[0][
+        ["natural_lower", "natural_upper"]
+    ]:
         test = sp.likelihood_ratio_test(model.fit(survey, detection=end), fit)
         assert test["p_value"] == pytest.approx(0.05, abs=1e-3)
 
@@ -62,11 +68,18 @@ def test_the_units_of_a_covariate_do_not_matter(survey):
 
 
 def test_interactions_and_names_with_spaces(survey):
-    counts = replace(survey, covariates={"height (m)": survey.covariates["elevation"], **survey.covariates})
+    counts = replace(
+        survey, covariates={"height (m)": survey.covariates["elevation"], **survey.covariates}
+    )
     first = model.fit(counts, abundance="~ habitat * log(`height (m)`)")
     second = model.fit(counts, abundance="~ 0 + habitat + habitat:np.log(elevation)")
     assert first.degrees_of_freedom == second.degrees_of_freedom == 9
     assert first.log_likelihood == pytest.approx(second.log_likelihood, abs=1e-4)
+
+
+def test_the_rates_of_a_fit_go_back_into_its_model(survey, fit):
+    assert np.isnan(fit.rates["detection"]).any()
+    assert model.log_likelihood(survey, **fit.rates) == pytest.approx(fit.log_likelihood)
 
 
 def test_comparison(survey, fit):
@@ -96,7 +109,9 @@ def test_comparison(survey, fit):
     ],
 )  # fmt: skip
 def test_every_kind_of_model_recovers_its_rates(other, truth, sites, periods, tmp_path):
-    counts = other.simulate(sites=sites, periods=periods, visits=2, rng=4, detection=0.6, **truth).counts
+    counts = other.simulate(
+        sites=sites, periods=periods, visits=2, rng=4, detection=0.6, **truth
+    ).counts
     fit = other.fit(counts)
     assert fit.converged and not fit.warnings
     table = fit.summary(level=0.9999).droplevel("term")
@@ -104,7 +119,9 @@ def test_every_kind_of_model_recovers_its_rates(other, truth, sites, periods, tm
         assert table.loc[name, "natural_lower"] < value < table.loc[name, "natural_upper"], name
     fit.save(tmp_path / "fit.json")
     again = sp.load_fit(tmp_path / "fit.json")
-    assert again.abundance(total=True)["mean"].to_numpy() == pytest.approx(fit.abundance(total=True)["mean"])
+    assert again.abundance(total=True)["mean"].to_numpy() == pytest.approx(
+        fit.abundance(total=True)["mean"]
+    )
     assert again.forecast(2, draws=2, paths=3, rng=1).paths.shape[:3] == (6, sites, 3)
     assert len(again.goodness_of_fit(2, rng=1, progress=False).samples) == 2
 
@@ -129,7 +146,9 @@ def test_display_and_plots(fit):
     total = fit.abundance(total=True)
     assert fit.plot_abundance().lines[0].get_ydata() == pytest.approx(total["mean"])
     x, y = fit.plot_effect("abundance", "elevation").lines[0].get_data()
-    assert np.log(y[-1] / y[0]) / (x[-1] - x[0]) == pytest.approx(fit.coefficients["abundance", "elevation"])
+    assert np.log(y[-1] / y[0]) / (x[-1] - x[0]) == pytest.approx(
+        fit.coefficients["abundance", "elevation"]
+    )
     assert len(fit.plot_effect("abundance", "habitat").lines[0].get_xdata()) == 3
     assert fit.plot_residuals().lines[0].get_ydata() == pytest.approx(fit.residuals()["pearson"])
 
@@ -139,7 +158,9 @@ def test_the_total_includes_the_error_of_the_estimates(survey, fit):
     exact = known.posterior().sum_sites()
     table = known.abundance(total=True)
     assert np.array_equal(table[["lower", "upper"]].T, np.concatenate(exact.interval()))
-    assert np.all(fit.abundance(total=True)["sd"] ** 2 > 1.3 * fit.posterior().sum_sites().variance[0])
+    assert np.all(
+        fit.abundance(total=True)["sd"] ** 2 > 1.3 * fit.posterior().sum_sites().variance[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,15 @@ model = sp.OpenPopulation()
 
 
 def test_extinction_against_the_branching_process():
-    fit = sp.OpenPopulation("autoreg").fit([[[3], [2]]], abundance=3, survival=0.5, recruitment=0.45, detection=1)
+    fit = sp.OpenPopulation("autoreg").fit(
+        [[[3], [2]]], abundance=3, survival=0.5, recruitment=0.45, detection=1
+    )
     forecast = fit.forecast(6, draws=0, paths=40_000, rng=1)
     exact = [sp.Branching(s=0.5, m=0.9).extinction_probability(2, by=t) for t in range(7)]
     assert forecast.extinction()["probability"].to_numpy() == pytest.approx(exact, abs=0.012)
-    assert forecast.abundance(total=True)["mean"].to_numpy() == pytest.approx(2 * 0.95 ** np.arange(7), rel=0.04)
+    assert forecast.abundance(total=True)["mean"].to_numpy() == pytest.approx(
+        2 * 0.95 ** np.arange(7), rel=0.04
+    )
 
 
 def test_the_error_of_the_estimates_widens_a_forecast(survey):
@@ -38,15 +42,17 @@ def test_future_covariates(fit):
 
 def test_goodness_of_fit_tells_the_right_model_from_a_wrong_one(survey, fit):
     assert fit.goodness_of_fit(60, rng=1, progress=False).summary["p_value"].min() > 0.04
-    uneven = replace(survey, values=survey.values * (1 + 2 * (np.arange(60) % 4 == 0))[:, None, None])
+    uneven = replace(
+        survey, values=survey.values * (1 + 2 * (np.arange(60) % 4 == 0))[:, None, None]
+    )
     summary = model.fit(uneven).goodness_of_fit(60, rng=1, progress=False).summary
     assert summary.loc["chi_square", "p_value"] < 0.04 and summary.loc["chi_square", "ratio"] > 1.5
 
 
 def test_the_bootstrap_agrees_with_the_curvature(fit, capsys):
-    result = fit.bootstrap(80, rng=1)
+    result = fit.bootstrap(250, rng=1)
     assert result.summary["se"].to_numpy() == pytest.approx(fit.summary()["se"], rel=0.35)
-    assert result.failures == 0 and "/80" in capsys.readouterr().err
+    assert result.failures == 0 and "/250" in capsys.readouterr().err
 
 
 def test_replicates_that_fail_are_counted(survey):

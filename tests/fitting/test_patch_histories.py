@@ -35,7 +35,9 @@ def test_rates_that_vary_by_year():
     assert fit.chain(2001).s == fit.predict("survival")["estimate"][1]
     with pytest.raises(ValueError, match="give a year from 2000 to 2002"):
         fit.chain()
-    by_rain = sp.fit_patch_histories(histories(s, 2), survival="~ rain", covariates={"rain": [2.2, 0, 1.4, 0]})
+    by_rain = sp.fit_patch_histories(
+        histories(s, 2), survival="~ rain", covariates={"rain": [2.2, 0, 1.4, 0]}
+    )
     assert by_rain.coefficients["survival", "rain"] == pytest.approx(1, abs=0.2)
 
 

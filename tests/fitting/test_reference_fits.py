@@ -21,7 +21,9 @@ def assert_reaches(fit, log_likelihood, estimates, tolerance):
 def test_constant(woodpeckers):
     fit = sp.OpenPopulation().fit(woodpeckers)
     assert_reaches(fit, -8113.31714, [-0.5451, -0.9587, 1.4857, -0.8747], 2e-3)
-    assert fit.summary()["se"].to_numpy() == pytest.approx([0.1168, 0.0449, 0.0833, 0.0437], rel=0.02)
+    assert fit.summary()["se"].to_numpy() == pytest.approx(
+        [0.1168, 0.0449, 0.0833, 0.0437], rel=0.02
+    )
     assert not fit.warnings
 
 
@@ -45,7 +47,9 @@ def test_covariates(woodpeckers):
     fit = sp.OpenPopulation().fit(
         woodpeckers, abundance=f"~ {e} + I(forest / 100)", recruitment=f"~ {e}", survival=f"~ {e}"
     )
-    assert_reaches(fit, -7968.478, [-0.639, -0.26, 1.064, 0.274, -1.123, 0.908, 0.495, -0.913], 2e-3)
+    assert_reaches(
+        fit, -7968.478, [-0.639, -0.26, 1.064, 0.274, -1.123, 0.908, 0.495, -0.913], 2e-3
+    )
 
 
 def test_autoreg_ends_on_the_boundary(woodpeckers):
@@ -65,7 +69,9 @@ def test_murrelets(shared):
 
 def test_salamanders(shared):
     with pytest.warns(sp.FitWarning, match="immigration_(juvenile|adult) is on its boundary, at 0"):
-        fit = sp.StagePopulation.salamander().fit(sp.read_counts(shared / "data" / "salamander.csv"))
+        fit = sp.StagePopulation.salamander().fit(
+            sp.read_counts(shared / "data" / "salamander.csv")
+        )
     assert fit.converged and len(fit.warnings) == 2
     assert fit.log_likelihood == pytest.approx(-863.354, abs=1e-3)
     expected = [1.10, 4.12, 5.71, 0.543, 0.7235, 0.562, 0, 0, 0.211, 0.352]

@@ -32,7 +32,9 @@ def test_long_uneven_intervals(tmp_path):
         return stats.binom.pmf(k, before, s) @ stats.poisson.pmf(after - k, 3 * (1 - s))
 
     expected = np.log(stats.poisson.pmf(7, 7) * step(7, 6, 1) * step(6, 3, 25))
-    assert model.log_likelihood(sp.read_counts(tmp_path / "a.csv"), **rates) == pytest.approx(expected)
+    assert model.log_likelihood(sp.read_counts(tmp_path / "a.csv"), **rates) == pytest.approx(
+        expected
+    )
 
 
 def test_a_missing_value_in_the_abundance_estimates(survey, fit):
@@ -50,7 +52,9 @@ def test_simulating_from_a_fit_with_a_fixed_parameter(survey):
 def test_predicting_with_only_some_levels_of_a_factor(fit):
     beta = fit.coefficients["abundance"]
     found = fit.predict("abundance", {"habitat": ["heath"], "elevation": [1000]})["estimate"][0]
-    assert np.log(found) == pytest.approx(beta["Intercept"] + beta["habitat[T.heath]"] + 1000 * beta["elevation"])
+    assert np.log(found) == pytest.approx(
+        beta["Intercept"] + beta["habitat[T.heath]"] + 1000 * beta["elevation"]
+    )
     with pytest.raises(ValueError, match="moor"):
         fit.predict("abundance", {"habitat": ["moor"], "elevation": [1000]})
     with pytest.raises(ValueError, match="needs a value of elevation"):
@@ -59,7 +63,9 @@ def test_predicting_with_only_some_levels_of_a_factor(fit):
 
 def test_the_mean_of_a_zero_inflated_model(survey):
     inflated = sp.OpenPopulation(initial="zero_inflated")
-    fit = inflated.fit(replace(survey, covariates={}), zero_inflation=0.4, survival=0.5, detection=0.5)
+    fit = inflated.fit(
+        replace(survey, covariates={}), zero_inflation=0.4, survival=0.5, detection=0.5
+    )
     first, by_year = 0.6 * fit.rates["abundance"], fit.fitted().groupby("year")["fitted"].mean()
     assert by_year[2001] == pytest.approx(0.5 * first)
     assert by_year[2002] == pytest.approx(0.5 * (0.5 * first + fit.rates["recruitment"]))

@@ -63,7 +63,9 @@ def draw(model, seed, *, ends):
 
 
 def by_reference(dynamics, model, y, rates, site):
-    full = {p.name: np.broadcast_to(rates[p.name], p.shape(y.shape))[site] for p in model._parameters}
+    full = {
+        p.name: np.broadcast_to(rates[p.name], p.shape(y.shape))[site] for p in model._parameters
+    }
     if dynamics == "finite":
         initial = stats.binom.pmf(n, 25, full["occupancy"])
     elif "dispersion" in full:
@@ -128,7 +130,10 @@ def test_the_two_kernels_agree(dynamics, initial, size, detection):
     y = model.simulate(sites=2, periods=6, visits=2, rng=3, **rates).counts.values.copy()
     y[0, 3, 0] += 180 * (size == 2)
     model, survey, values = model._prepare(y, rates)
-    first, second = model._score(survey, values), super(sp.OpenPopulation, model)._score(survey, values)
+    first, second = (
+        model._score(survey, values),
+        super(sp.OpenPopulation, model)._score(survey, values),
+    )
     assert first.log_likelihood == pytest.approx(second.log_likelihood, rel=1e-11)
     for name, slope in first.gradient.items():
         assert slope == pytest.approx(second.gradient[name], rel=1e-7, abs=1e-8), name
@@ -147,7 +152,9 @@ def test_the_order_of_sites_does_not_change_one_bit(dynamics):
 def test_a_long_closed_series_is_an_n_mixture():
     y = np.random.default_rng(0).binomial(12, 0.9, (1, 200, 3))
     terms = stats.poisson.logpmf(n, 10) + stats.binom.logpmf(y.reshape(-1, 1), n, 0.9).sum(axis=0)
-    found = sp.OpenPopulation().log_likelihood(y, abundance=10, survival=1, recruitment=0, detection=0.9)
+    found = sp.OpenPopulation().log_likelihood(
+        y, abundance=10, survival=1, recruitment=0, detection=0.9
+    )
     assert found == pytest.approx(np.logaddexp.reduce(terms), rel=1e-11)
 
 
@@ -167,9 +174,13 @@ def test_a_users_own_colonization_function():
 
     models = [sp.PatchPopulation(sp.InfinitePatch(0.3, mu, 50)) for mu in (own, sp.Ricker(2))]
     y, rates = [[[20], [31], [np.nan], [28]]], dict(abundance=25, detection=1)
-    assert models[0].log_likelihood(y, **rates) == pytest.approx(models[1].log_likelihood(y, **rates))
+    assert models[0].log_likelihood(y, **rates) == pytest.approx(
+        models[1].log_likelihood(y, **rates)
+    )
     chain = sp.InfinitePatch(0.3, own, 50)
-    exact = stats.poisson.pmf(20, 25) * chain.transition_pmf(20)[31] * chain.distribution(31, 2)[2, 28]
+    exact = (
+        stats.poisson.pmf(20, 25) * chain.transition_pmf(20)[31] * chain.distribution(31, 2)[2, 28]
+    )
     assert models[0].log_likelihood(y, **rates) == pytest.approx(np.log(exact), rel=1e-10)
 
 

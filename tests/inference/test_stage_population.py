@@ -47,7 +47,9 @@ def test_against_the_operators(seed):
         assert posterior.variance[0, -1] == pytest.approx(F.variance, abs=1e-8)
         assert posterior.sum_stages().variance[0, -1] == pytest.approx(F.covariance.sum(), abs=1e-8)
         early = reference.staged(y[0, :2], members, **rates).mean
-        assert model.posterior(y, filtered=True, **rates).mean[0, 1] == pytest.approx(early, abs=1e-9)
+        assert model.posterior(y, filtered=True, **rates).mean[0, 1] == pytest.approx(
+            early, abs=1e-9
+        )
 
 
 @settings(max_examples=15)
@@ -70,28 +72,40 @@ def test_gradient_of_whole_parts(seed):
 def test_gradient_of_named_rates_that_vary(check_gradient, make):
     model, rng = make(), np.random.default_rng(2)
     rates = {p.name: rng.uniform(0.3, 0.8, p.shape((2, 4, 2))) for p in model._parameters}
-    check_gradient(model, model.simulate(sites=2, periods=4, visits=2, rng=1, **rates).counts, rates, 0)
+    check_gradient(
+        model, model.simulate(sites=2, periods=4, visits=2, rng=1, **rates).counts, rates, 0
+    )
 
 
 def test_gradient_where_nobody_dies(check_gradient):
     model = sp.StagePopulation.juvenile_adult()
     rates = dict(survival_juvenile=1, survival_adult=1, maturing=0.5, births=0)
-    rates |= dict(abundance_juvenile=3, abundance_adult=2, detection_juvenile=0.5, detection_adult=1)
+    rates |= dict(
+        abundance_juvenile=3, abundance_adult=2, detection_juvenile=0.5, detection_adult=1
+    )
     check_gradient(model, [[[[2, 2]], [[1, 3]], [[0, 3]]]], rates, 0)
 
 
 @pytest.mark.parametrize("y", [[[[2], [3], [150], [1]]], [[[300], [280], [310], [290]]]])
 def test_one_stage_is_an_open_population(y):
     rates = dict(abundance=2 * y[0][0][0], immigration=0.5, detection=0.5)
-    expected = sp.OpenPopulation("autoreg").log_likelihood(y, survival=0.5, recruitment=0.02, **rates)
-    found = sp.StagePopulation(["all"]).log_likelihood(y, transition=[[0.5]], fecundity=[[0.02]], **rates)
+    expected = sp.OpenPopulation("autoreg").log_likelihood(
+        y, survival=0.5, recruitment=0.02, **rates
+    )
+    found = sp.StagePopulation(["all"]).log_likelihood(
+        y, transition=[[0.5]], fecundity=[[0.02]], **rates
+    )
     assert found == pytest.approx(expected, rel=1e-10)
 
 
 def test_simulation_follows_the_projection_matrix():
     P, F, first = np.array([[0.3, 0.4], [0, 0.7]]), np.array([[0, 0], [0.6, 0.1]]), np.array([4, 7])
-    rates = dict(abundance=first, transition=P, fecundity=F, immigration=[1, 0], detection=[0.2, 0.9])
-    counts, abundance = sp.StagePopulation(["j", "a"]).simulate(sites=40_000, periods=2, rng=0, **rates)
+    rates = dict(
+        abundance=first, transition=P, fecundity=F, immigration=[1, 0], detection=[0.2, 0.9]
+    )
+    counts, abundance = sp.StagePopulation(["j", "a"]).simulate(
+        sites=40_000, periods=2, rng=0, **rates
+    )
     expected = first @ (P + F) + [1, 0]
     assert abundance[:, 1].mean(axis=0) == pytest.approx(expected, abs=0.08)
     assert counts.values[:, 1, 0].mean(axis=0) == pytest.approx(expected * [0.2, 0.9], abs=0.08)
@@ -124,6 +138,8 @@ def test_bad_input(change, message):
 
 
 def test_past_the_limits_it_refuses():
-    rates = dict(survival_juvenile=0.5, survival_adult=0.7, births=0.5, abundance=2e4, detection=0.5)
+    rates = dict(
+        survival_juvenile=0.5, survival_adult=0.7, births=0.5, abundance=2e4, detection=0.5
+    )
     with pytest.raises(sp.LimitError, match="need a lattice of"):
         sp.StagePopulation.salamander().log_likelihood(np.full((1, 3, 1, 2), 1e4), **rates)

@@ -42,11 +42,15 @@ def test_a_huge_extinction_time_against_high_precision():
     assert exact > 1e30 and chain.mean_extinction_time(5) == pytest.approx(exact, rel=1e-12)
 
 
-@pytest.mark.parametrize("mu", [sp.Ricker(2), sp.Logistic(4, 1), sp.Hassell(6, 1, 3), lambda x: min(2 * x, 1)])
+@pytest.mark.parametrize(
+    "mu", [sp.Ricker(2), sp.Logistic(4, 1), sp.Hassell(6, 1, 3), lambda x: min(2 * x, 1)]
+)
 def test_simulation_follows_the_exact_law(mu):
     model = sp.InfinitePatch(0.4, mu, 10)
     exact, paths = model.distribution(4, 3)[-1], model.simulate(4, 3, size=50_000, rng=1)
-    assert np.bincount(paths[:, -1], minlength=len(exact)) / 50_000 == pytest.approx(exact, abs=0.007)
+    assert np.bincount(paths[:, -1], minlength=len(exact)) / 50_000 == pytest.approx(
+        exact, abs=0.007
+    )
     assert np.array_equal(model.simulate(4, 3, rng=2), model.simulate(4, 3, rng=2))
 
 
@@ -73,7 +77,9 @@ def test_survival_near_criticality_keeps_its_digits():
     with mpmath.workdps(60):
         m = mpmath.mpf(1 + 1e-11)
         exact = mpmath.findroot(lambda u: (1 - (1 - u / 2) * mpmath.exp(-m * u / 2)) / u - 1, 1e-11)
-    assert sp.Branching(0.5, 1 + 1e-11).survival_probability() == pytest.approx(float(exact), rel=1e-9, abs=0)
+    assert sp.Branching(0.5, 1 + 1e-11).survival_probability() == pytest.approx(
+        float(exact), rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,8 +91,16 @@ def test_survival_near_criticality_keeps_its_digits():
         (lambda: sp.NPatch(10, 0.5, 0.7), TypeError, "must be a function"),
         (lambda: sp.NPatch(10, 0.5, sp.Linear(1)).simulate(11, 2), ValueError, "from 0 to 10"),
         (lambda: sp.NPatch(10**5, 0.5, sp.Linear(1)).transition_matrix(), sp.LimitError, "limit"),
-        (lambda: sp.NPatch(600, 0.95, sp.Linear(1)).mean_extinction_time(9), OverflowError, "above"),
-        (lambda: sp.InfinitePatch(0.5, lambda x: 1 - x, 5).simulate(9, 1), ValueError, "at least 0"),
+        (
+            lambda: sp.NPatch(600, 0.95, sp.Linear(1)).mean_extinction_time(9),
+            OverflowError,
+            "above",
+        ),
+        (
+            lambda: sp.InfinitePatch(0.5, lambda x: 1 - x, 5).simulate(9, 1),
+            ValueError,
+            "at least 0",
+        ),
         (lambda: sp.InfinitePatch(0.5, sp.Linear(3), 5).quasi_stationary(), ValueError, "pulls"),
     ],
 )

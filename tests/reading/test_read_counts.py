@@ -36,7 +36,9 @@ def read(tmp_path):
 def assert_clean(counts):
     assert (counts.sites, counts.periods) == (("007", "Åbo"), (2019, 2020, 2021))
     gap = [np.nan, np.nan]
-    np.testing.assert_array_equal(counts.values, [[[3, np.nan], gap, [0, 12]], [[1, 2], gap, [4, 5]]])
+    np.testing.assert_array_equal(
+        counts.values, [[[3, np.nan], gap, [0, 12]], [[1, 2], gap, [4, 5]]]
+    )
     assert [x.ravel().tolist() for x in counts.covariates.values()] == [[0.5, 0.25]]
 
 
@@ -84,7 +86,12 @@ def test_a_workbook_and_a_data_frame(tmp_path):
     frame = pd.read_csv(io.StringIO(CLEAN), dtype={"site": str})
     assert_clean(sp.read_counts(frame))
     book = openpyxl.Workbook()
-    for row in [["A title"], [], list(frame), *frame.astype(object).where(frame.notna(), None).values.tolist()]:
+    for row in [
+        ["A title"],
+        [],
+        list(frame),
+        *frame.astype(object).where(frame.notna(), None).values.tolist(),
+    ]:
         book.active.append(row)
     book.save(tmp_path / "survey.xlsx")
     assert_clean(sp.read_counts(tmp_path / "survey.xlsx"))
