@@ -60,7 +60,8 @@ def main() -> None:
     surveys = parser.parse_args().surveys
     error = np.sqrt(0.95 * 0.05 / surveys)
     print(
-        f"{surveys} surveys of {SITES} sites × {PERIODS} years × {VISITS} visits; a coverage has error {error:.1%}\n"
+        f"{surveys} surveys of {SITES} sites × {PERIODS} years × {VISITS} visits; "
+        f"a coverage has error {error:.1%}\n"
     )
     print(
         "| dynamics | coefficient | truth | bias | sd | mean se | Wald | profile |\n"

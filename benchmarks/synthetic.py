@@ -136,4 +136,5 @@ def cold_starts() -> Iterator[str]:
                 env=os.environ | {"NUMBA_CACHE_DIR": cache},
                 check=True,
             )
-            yield f"Cold start, from launching Python to the end of {what}: {seconds(time.perf_counter() - began)}."
+            spent = seconds(time.perf_counter() - began)
+            yield f"From launching Python to the end of {what}: {spent}."

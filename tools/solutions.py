@@ -17,11 +17,11 @@ def fold(app: Sphinx, docname: str, source: list[str]) -> None:
     if not str(app.env.doc2path(docname)).endswith(".ipynb"):
         return
     notebook = nbformat.reads(source[0], as_version=4)
-    cells = []
+    cells: list[nbformat.NotebookNode] = []
     for is_solution, run in groupby(
         notebook.cells, lambda cell: "solution" in cell.metadata.get("tags", [])
     ):
-        cells += [_html(OPEN), *run, _html(CLOSE)] if is_solution else run
+        cells += [*[_html(OPEN)] * is_solution, *run, *[_html(CLOSE)] * is_solution]
     notebook.cells = cells
     source[0] = nbformat.writes(notebook)
 

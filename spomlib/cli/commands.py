@@ -61,7 +61,7 @@ def simulate(options: Namespace) -> None:
     if formulas := [name for name, value in given.items() if isinstance(value, str)]:
         raise ValueError(f"simulate takes a number for {formulas[0]}, and no formula")
     plausible = _PLAUSIBLE | _BY_DYNAMICS.get(options.dynamics, {})
-    rates = {p.name: plausible[p.name.split("_")[0]] for p in model._parameters}
+    rates: dict[str, Any] = {p.name: plausible[p.name.split("_")[0]] for p in model._parameters}
     rates |= model._resolve(given)[1]
     shape = {"sites": options.sites, "periods": options.years, "visits": options.visits}
     text = model.simulate(**shape, rng=options.seed, **rates).counts.to_csv(options.file)

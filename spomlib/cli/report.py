@@ -18,7 +18,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 46rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
-tbody th { text-align: left } .table { overflow-x: auto } img { width: 100% } figure { margin: 1rem 0 }
+tbody th { text-align: left } .table { overflow-x: auto } img { width: 100% }
+figure { margin: 1rem 0 }
 figcaption, .aside { color: #555; font-size: .9em }
 .warning { border-left: .3rem solid #d55e00; background: #fdf1e8; padding: .5rem .8rem }
 """
@@ -73,4 +74,5 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
     with warnings.catch_warnings(action="ignore"):  # A label may have letters that the font lacks.
         figure.savefig(image, format="png", dpi=150)
     data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
-    return f'<figure><img src="data:image/png;base64,{data}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+    picture = f'<img src="data:image/png;base64,{data}" alt="{text}">'
+    return f"<figure>{picture}<figcaption>{text}</figcaption></figure>"

@@ -19,8 +19,8 @@ from .compiled import OPTIONS, inner
 Number = Any
 Numbers = NDArray[Any]
 
-PLAIN = np.zeros(0, dtype=np.float64)
-WIDE = np.zeros(0, dtype=np.complex128)
+PLAIN: Numbers = np.zeros(0, dtype=np.float64)
+WIDE: Numbers = np.zeros(0, dtype=np.complex128)
 
 #: The logarithm of the range in which plain numbers are trusted. They end at e^−708.
 PLAIN_DEPTH = 550.0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arithmetic import (
+    Number,
     Numbers,
     add_multiple,
     as_float,
@@ -80,7 +81,7 @@ class _Rows(NamedTuple):
     """The transition rows of one group, kept from one interval and site to the next."""
 
     #: For each N: the epoch in which its row was made, its first state, its length and its place.
-    index: Integers
+    where: Integers
     store: Numbers
     #: The group, the epoch and the numbers in use.
     state: Integers
@@ -193,8 +194,8 @@ def _make_row(model: Tabulated, rows: _Rows, g: int, n: int, depth: float) -> fl
     while size > 1 and below(rows.store[place + size - 1], floor):
         size -= 1
     rows.state[2] += size
-    rows.index[n, 0], rows.index[n, 1] = rows.state[1], int(low)
-    rows.index[n, 2], rows.index[n, 3] = size, place
+    rows.where[n, 0], rows.where[n, 1] = rows.state[1], int(low)
+    rows.where[n, 2], rows.where[n, 3] = size, place
     return 0.0
 
 
@@ -223,7 +224,7 @@ def _sweep(
 ) -> int:
     """Both sweeps at one site. `work` holds numbers by abundance, and is left at 0 on success."""
     periods, floor = model.y.shape[1], exp(work, -depth)
-    index, store, state, arrivals = rows.index, rows.store, rows.state, model.arrivals
+    index, store, state, arrivals = rows.where, rows.store, rows.state, model.arrivals
     lowest, log_chances = np.empty(periods, dtype=np.int64), np.empty(periods)
     filters, weights = [work][:0], [work][:0]
     cells, effort = 0, 0.0
@@ -356,11 +357,11 @@ def _chance_at_best(model: Tabulated, site: int, t: int, log_chance: float) -> f
 @inner
 def _shifted_dots(
     row: Numbers, at: int, b: Numbers, start: int, size: int
-) -> tuple[Numbers, Numbers, Numbers]:
+) -> tuple[Number, Number, Number]:
     i, j, one, two = np.uint64(at), np.uint64(start), np.uint64(1), np.uint64(2)
     s0 = s1 = s2 = row.dtype.type(0)
     for k in range(np.uint64(max(size, 0))):
         s0 = plus(s0, times(row[i + k], b[j + k]))
         s1 = plus(s1, times(row[i + k], b[j + k + one]))
         s2 = plus(s2, times(row[i + k], b[j + k + two]))
-    return s0, s1, s2  # type: ignore[return-value]
+    return s0, s1, s2

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,8 +59,8 @@ def by_taylor(
     )
     for kind in (PLAIN, WIDE):
         if sites.size:
-            options = dict(kind=kind, tolerance=tolerance, smooth=smooth, insist=insist)
-            over_sites(partial(taylor.solve, model=model, out=out, **options), sites)  # type: ignore[arg-type]
+            options: Any = dict(kind=kind, tolerance=tolerance, smooth=smooth, insist=insist)
+            over_sites(partial(taylor.solve, model=model, out=out, **options), sites)
             sites = sites[out.status[sites] == taylor.OUT_OF_RANGE]
     out.status[sites] = taylor.FOR_THE_LATTICE
     return out
@@ -70,8 +70,8 @@ def by_lattice(
     chain: Chain, sites: Integers, tolerance: float, *, keep_laws: bool = False
 ) -> tuple[lattice.Results, dict[tuple[int, int], tuple[int, Array]]]:
     """Solve some sites. The laws are (lowest N, pmf) by (site, period)."""
-    out = _lattice_results(*chain.y.shape[:2], chain.rates)
-    laws = {}
+    out = _lattice_results(len(chain.y), chain.y.shape[1], chain.rates)
+    laws: dict[tuple[int, int], tuple[int, Array]] = {}
     depth = 14 - math.log(tolerance)
     highest = chain.y[sites].max(initial=0)
     guess = min(int(4 * highest + 3 * depth), MAX_ABUNDANCE)
@@ -132,7 +132,7 @@ def _lattice_pass(
         chain.detection[sites],
         chain.initial,
         chain.first[sites],
-        *table[:4],  # type: ignore[arg-type]
+        *table[:4],
         chain.patches,
     )
     out, kind = _lattice_results(len(sites), chain.y.shape[1], chain.rates), WIDE if deep else PLAIN

@@ -24,7 +24,7 @@ def transition_matrix(K: int, survival: float, arrivals: Callable[[int], Array])
 def truncated(
     counts: ArrayLike, detection: ArrayLike, initial: Array, transitions: Sequence[Array]
 ) -> tuple[float, Array, Array]:
-    """One site's log-likelihood, and its filtered and smoothed pmfs, from counts (period, visit)."""
+    """One site's log-likelihood, filtered pmfs and smoothed pmfs, from counts (period, visit)."""
     y, n = np.asarray(counts, dtype=float)[..., None], np.arange(len(initial))
     seen = stats.binom.pmf(np.nan_to_num(y), n, np.asarray(detection)[..., None])
     evidence = np.where(np.isnan(y), 1.0, seen).prod(axis=1)

@@ -30,6 +30,9 @@ from .stage_plan import BIRTH, DROP, KEEP, MOVE, NONE, TRANSFER
 
 DONE, OUT_OF_RANGE, TOO_LARGE = range(3)
 
+#: The most cells that are kept from the forward sweep for the adjoint.
+_KEPT = 10_000_000
+
 
 class Site(NamedTuple):
     """One site's counts, and its whole history as one sequence of operations."""
@@ -68,20 +71,18 @@ def solve(
     (periods, stages), count = tops.shape, len(site.operations)
     added, source_mean = np.zeros((count, reach.max() + 1)), np.zeros(count)
     marginals, joints = np.zeros((periods, stages, tops.max() + 1)), [np.empty(0)][:0]
-    shapes, affordable = _shapes(site, tops, reach)
+    shapes, cells, affordable = _shapes(site, tops, reach)
     if not affordable:
         return TOO_LARGE, 0.0, added, source_mean, marginals, joints
 
-    state, log_likelihood = np.ones(1, kind.dtype), 0.0
-    inputs, tables, filters, weights = [state][:0], [state][:0], [state][:0], [state][:0]
+    # The adjoint needs each operation's input. Where those are many, it computes them again.
+    state, log_likelihood, again = np.ones(1, kind.dtype), 0.0, cells > _KEPT
+    inputs, tables, filters, weights = [state][:0], [state][:0], [state], [state][:0]
     for t in range(periods):
-        for o in range(site.starts[t], site.starts[t + 1]):
-            before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o, stages)
-            sizes = _sizes(before, after, axes, reach[o])
-            inputs.append(_rearranged(state, before, axes, False))
-            tables.append(_table(site.operations[o, 0], site.rates[o], sizes, kind))
-            state = _apply(inputs[o], tables[o], site.operations[o, 1], sizes)
-            state = _rearranged(state, after, axes, True)
+        state = _advance(site, t, state, shapes, reach, inputs, tables)
+        if again:
+            inputs.clear()
+            tables.clear()
         weight, log_peak = _observation(site, t, tops[t] + 1, kind)
         for i in range(len(state)):
             state[i] = times(state[i], weight[i])
@@ -96,50 +97,75 @@ def solve(
 
     adjoint = np.ones(len(state), kind.dtype)
     for t in range(periods - 1, -1, -1):
-        joint, alpha, weight = np.empty(len(adjoint)), filters[t], weights[t]
+        joint, alpha, weight = np.empty(len(adjoint)), filters[t + 1], weights[t]
         for i in range(len(adjoint)):
             joint[i] = as_float(times(alpha[i], adjoint[i]))
             adjoint[i] = times(adjoint[i], weight[i])
         # Whatever underflowed on the way here, the adjoint must not be large enough to revive.
         if kind.itemsize == 8 and not log(total(adjoint, len(adjoint))) < PLAIN_DEPTH:
             return OUT_OF_RANGE, log_likelihood, added, source_mean, marginals, joints
-        joints.insert(0, joint)
+        joints.append(joint)
+        if again:
+            _advance(site, t, filters[t], shapes, reach, inputs, tables)
         _add_marginals(marginals[t], joint, tops[t] + 1)
         for o in range(site.starts[t + 1] - 1, site.starts[t] - 1, -1):
-            before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o, stages)
+            before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o)
             adjoint, source_mean[o] = _apply_adjoint(
                 _rearranged(adjoint, after, axes, False),
-                inputs[o],
-                tables[o],
+                inputs.pop(),
+                tables.pop(),
                 site.operations[o],
                 _sizes(before, after, axes, reach[o]),
                 added[o],
             )
             adjoint = _rearranged(adjoint, before, axes, True)
-    return DONE, log_likelihood, added, source_mean, marginals, joints
+    return DONE, log_likelihood, added, source_mean, marginals, joints[::-1]
 
 
 Sizes = tuple[int, int, int, int, int, int]
 
 
+@allocating
+def _advance(
+    site: Site,
+    t: int,
+    state: Numbers,
+    shapes: Integers,
+    reach: Integers,
+    inputs: list[Numbers],
+    tables: list[Numbers],
+) -> Numbers:
+    """Apply the operations that lead to a period, and append the input and the table of each."""
+    for o in range(site.starts[t], site.starts[t + 1]):
+        before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o)
+        sizes = _sizes(before, after, axes, reach[o])
+        inputs.append(_rearranged(state, before, axes, False))
+        tables.append(_table(site.operations[o, 0], site.rates[o], sizes, state))
+        state = _apply(inputs[-1], tables[-1], site.operations[o, 1], sizes)
+        state = _rearranged(state, after, axes, True)
+    return state
+
+
 @inner
-def _axes(site: Site, o: int, stages: int) -> tuple[int, int]:
+def _axes(site: Site, o: int) -> tuple[int, int]:
     """The axes are a spare one, the stages now, the stages next period, and another spare one."""
-    source, target = site.operations[o, 2], site.operations[o, 3]
+    source, target, stages = site.operations[o, 2], site.operations[o, 3], site.members.shape[1]
     return 1 + source, 1 + stages + (stages if target == NONE else target)
 
 
 @allocating
-def _shapes(site: Site, tops: Integers, reach: Integers) -> tuple[Integers, bool]:
-    """The lattice's shape before and after each operation, and whether all is within the limits."""
+def _shapes(site: Site, tops: Integers, reach: Integers) -> tuple[Integers, float, bool]:
+    """The shapes before and after each operation, their cells, and whether the limits hold."""
     periods, stages = tops.shape
     shapes = np.ones((len(site.operations), 2, 2 * stages + 2), dtype=np.int64)
     shape, cells, work = np.ones(2 * stages + 2, dtype=np.int64), 0.0, 0.0
+    kept = busiest = grown = 0.0
     for t in range(periods):
+        earlier = cells
         for stage in range(stages):
             shape[1 + stage], shape[1 + stages + stage] = shape[1 + stages + stage], 1
         for o in range(site.starts[t], site.starts[t + 1]):
-            source, target = _axes(site, o, stages)
+            source, target = _axes(site, o)
             size = grown = 1.0
             for axis in range(len(shape)):
                 shapes[o, 0, axis] = shape[axis]
@@ -153,7 +179,8 @@ def _shapes(site: Site, tops: Integers, reach: Integers) -> tuple[Integers, bool
                 shapes[o, 1, axis] = shape[axis]
                 grown *= shape[axis]
             cells, work = cells + grown / 2, work + size * (reach[o] + 1)
-    return shapes, cells < MAX_CELLS and work < MAX_WORK
+        kept, busiest = kept + 3 * grown, max(busiest, cells - earlier)
+    return shapes, cells, kept + busiest < MAX_CELLS and work < MAX_WORK
 
 
 @inner

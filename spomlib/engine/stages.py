@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import stage_lattice
 from .arithmetic import PLAIN, WIDE
@@ -53,7 +54,7 @@ def solve(
     """Solve every site. `boxes` keeps what sufficed, as the start for the next call."""
     sites, periods = model.y.shape[:2]
     stages = model.members.shape[1]
-    interval = plan(*((rate > 0).any(axis=(0, 1)) for rate in model[4:]))
+    interval = plan(*(np.asarray((rate > 0).any(axis=(0, 1))) for rate in model[4:]))
     # A stage that nothing enters still needs its axis.
     entered = {operation.target for operation in interval}
     interval += [Operation(ARRIVE, KEEP, NONE, j) for j in range(stages) if j not in entered]
@@ -208,7 +209,7 @@ def _solve_site(
     )
 
 
-def _resized(pmfs: Array, tops: Integers, tolerance: float) -> tuple[Integers, Integers]:
+def _resized(pmfs: Array, tops: Integers, tolerance: float) -> tuple[Integers, NDArray[np.bool_]]:
     """The tops that these posterior laws call for, and which of the present ones fell short."""
     face = np.take_along_axis(pmfs, tops[..., None], axis=-1)[..., 0]
     short = face > tolerance

@@ -16,6 +16,7 @@ from .arithmetic import (
     PLAIN_DEPTH,
     Numbers,
     as_float,
+    below,
     clear,
     copy,
     dot,
@@ -50,7 +51,7 @@ class Linear(NamedTuple):
     first: Array
     #: (site, interval, 3): ω, γ and ι.
     rates: Array
-    #: (site,): the orders that carried weight last time, or 0. The kernel updates it.
+    #: (site, period): the orders to try first, or 0 for a guess. The kernel updates them.
     orders: Integers
 
 
@@ -79,40 +80,61 @@ def solve(
     periods, visits = model.y.shape[1:]
     q, u = np.empty((periods, visits + 1)), np.empty((periods, visits + 1))
     later = np.empty((periods, visits + 1), dtype=np.int64)
+    sizes, abundance = np.empty_like(later), np.empty(periods)
     for site in sites:
-        in_range, abundance = _look_ahead(model, site, q, u, later)
-        cap, status = abundance + 7 * math.sqrt(abundance) + 12, _TOO_FEW_ORDERS
-        cap = model.orders[site] or cap
+        orders = model.orders[site]
+        status = _TOO_FEW_ORDERS
+        if not _look_ahead(model, site, q, u, later, abundance):
+            status = FOR_THE_LATTICE
+        elif orders[0] == 0:
+            _guess_orders(orders, abundance)
         while status == _TOO_FEW_ORDERS:
-            orders = min(cap, later[0, 0])
-            affordable = periods * orders < MAX_CELLS / 4 and periods * orders**2 < MAX_WORK / 10
-            quicker = orders <= 200 or orders**2 <= 200 * abundance
-            if in_range and affordable and (quicker or insist):
-                sizes = np.minimum(later, int(orders)) + 1 + _EXTRA
-                capped = orders < later[0, 0]
-                status = _sweep(model, site, q, u, sizes, capped, out, kind, tolerance, smooth)
+            work = on_lattice = 0.0
+            for t in range(periods):
+                for v in range(visits + 1):
+                    cap = orders[min(t + (v == visits), periods - 1)]
+                    sizes[t, v] = min(later[t, v], cap) + 1 + _EXTRA
+                work, on_lattice = work + float(sizes[t, 0]) ** 2, on_lattice + 200 * abundance[t]
+            affordable = periods * float(sizes.max()) < MAX_CELLS / 4 and work < MAX_WORK / 10
+            if affordable and (insist or work <= max(on_lattice, 200.0**2 * periods)):
+                status = _sweep(model, site, q, u, sizes, later, out, kind, tolerance, smooth)
             else:
                 status = FOR_THE_LATTICE
-            cap = 1.4 * cap + 4
         out.status[site] = status
 
 
 @inner
+def _guess_orders(orders: Integers, abundance: Array) -> None:
+    """There are no more marked animals than animals, and the counts nearby say how many."""
+    for t in range(len(orders)):
+        nearby = 0.0
+        for other in range(max(t - 3, 0), min(t + 4, len(orders))):
+            nearby = max(nearby, abundance[other])
+        orders[t] = min(nearby + 7 * math.sqrt(nearby) + 14, MAX_CELLS)
+
+
+@inner
+def _more_orders(orders: Integers, start: int, stop: int) -> None:
+    for t in range(max(start, 0), min(stop, len(orders))):
+        orders[t] = min(orders[t] + orders[t] // 3 + 4, MAX_CELLS)
+
+
+@inner
 def _look_ahead(
-    model: Linear, site: int, q: Array, u: Array, later: Integers
-) -> tuple[bool, float]:
+    model: Linear, site: int, q: Array, u: Array, later: Integers, abundance: Array
+) -> bool:
     """Fill in q, u and the sum of the later counts, before each visit and after the last.
 
-    Returns whether u stayed in range, and a rough value of the highest abundance.
+    It fills in a rough abundance too, and returns whether u stayed in range.
     """
     periods, visits = model.y.shape[1:]
-    seen, unseen, to_come, abundance = 0.0, 1.0, 0, 0.0
+    seen, unseen, to_come, rough = 0.0, 1.0, 0, 0.0
     for t in range(periods - 1, -1, -1):
         if t < periods - 1:
             omega, gamma = model.rates[site, t, 0], model.rates[site, t, 1]
             alone, barren = 1 - omega + omega * unseen, math.expm1(-gamma * seen)
             if 0 < alone < 1e-200 or gamma * seen > 200:
-                return False, 0.0
+                return False
             seen, unseen = omega * seen - alone * barren, alone * math.exp(-gamma * seen)
         q[t, visits], u[t, visits], later[t, visits] = seen, unseen, to_come
         effort = 0.0
@@ -122,11 +144,10 @@ def _look_ahead(
                 seen, unseen = p + (1 - p) * seen, (1 - p) * unseen
                 to_come, effort = to_come + model.y[site, t, v], effort + p
                 if 0 < unseen < 1e-200:
-                    return False, 0.0
+                    return False
             q[t, v], u[t, v], later[t, v] = seen, unseen, to_come
-        if effort > 0:
-            abundance = max(abundance, (to_come - later[t, visits]) / effort)
-    return True, abundance
+        abundance[t] = rough = (to_come - later[t, visits]) / effort if effort > 0 else rough
+    return True
 
 
 @allocating
@@ -136,7 +157,7 @@ def _sweep(
     q: Array,
     u: Array,
     sizes: Integers,
-    capped: bool,
+    later: Integers,
     out: Results,
     kind: Numbers,
     tolerance: float,
@@ -144,7 +165,7 @@ def _sweep(
 ) -> int:
     """The forward sweep, and the adjoint sweep where it is asked for or must vouch for it."""
     periods, visits = model.y.shape[1:]
-    width, wide = sizes[0, 0], kind.itemsize == 16
+    width, wide, orders = sizes.max(), kind.itemsize == 16, model.orders[site]
     y, p, rates = model.y[site], model.detection[site], model.rates[site]
     mean, shape = model.first[site, 0], model.first[site, 1]
     r = np.maximum(q, _LEAST_UNIT)
@@ -153,8 +174,10 @@ def _sweep(
     a, b = np.empty(width + 1, kind.dtype), np.empty(width + 1, kind.dtype)
     c, d = np.empty(width + 1, kind.dtype), np.empty(width + 1, kind.dtype)
 
-    log_likelihood = swell = 0.0
-    initial_series(a, width, model.initial, mean, shape, q[0, 0], r[0, 0])
+    log_likelihood, swell, capped = 0.0, 0.0, False
+    for t in range(periods):
+        capped |= sizes[t, 0] - 1 - _EXTRA < later[t, 0]
+    initial_series(a, sizes[0, 0], model.initial, mean, shape, q[0, 0], r[0, 0])
     for t in range(periods):
         size = sizes[t, 0]
         if t:
@@ -167,12 +190,15 @@ def _sweep(
             if y[t, v] >= 0:
                 point = u[t, v + 1], r[t, v + 1], r[t, v]
                 _observe(a, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+            else:
+                clear(a, sizes[t, v], sizes[t, v + 1])
         size = sizes[t, visits]
         mass = total(a, size) if t < periods - 1 else a[0]
         log_likelihood += log(mass)
         if not math.isfinite(log_likelihood):
             out.log_likelihood[site] = -math.inf
             if capped and log_likelihood == -math.inf:
+                _more_orders(orders, 0, periods)
                 return _TOO_FEW_ORDERS
             return DONE if wide and log_likelihood == -math.inf else OUT_OF_RANGE
         factors[t] = inverse(mass)
@@ -184,7 +210,7 @@ def _sweep(
 
     # The adjoint b is scaled so that its product with the message is 1 throughout.
     clear(b, 0, width + 1)
-    b[0], heaviest = 1, 0
+    b[0], status, enough = 1, DONE, np.empty_like(orders)
     for t in range(periods - 1, -1, -1):
         scale(b, sizes[t, visits], factors[t])
         # Whatever underflowed on the way here, the adjoint must not be large enough to revive.
@@ -194,15 +220,19 @@ def _sweep(
             if y[t, v] >= 0:
                 point = u[t, v + 1], r[t, v + 1], r[t, v]
                 _observe_adjoint(b, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+            else:
+                clear(b, sizes[t, v + 1], sizes[t, v])
         size, message = sizes[t, 0], before[t]
-        highest = size - 1
-        while highest > heaviest and as_float(times(b[highest], message[highest])) < tolerance / 30:
+        edge = highest = size - 1 - _EXTRA
+        while highest and as_float(times(b[highest], message[highest])) < tolerance / 30:
             highest -= 1
-        heaviest = max(heaviest, highest)
-        if capped and size == width:
-            edge = size - 1 - _EXTRA
-            if not as_float(dot(b, edge, message, edge, 1 + _EXTRA)) < tolerance:
-                return _TOO_FEW_ORDERS
+        enough[t] = highest + 3
+        if edge < later[t, 0]:
+            # A weight that still rises at the edge may be the foot of another mode.
+            rising = below(times(b[edge - 1], message[edge - 1]), times(b[edge], message[edge]))
+            if rising or not as_float(dot(b, edge, message, edge, 1 + _EXTRA)) < tolerance:
+                _more_orders(orders, t - 1, t + 2)
+                status = _TOO_FEW_ORDERS
         out.mean[site, t], out.variance[site, t] = _moments(b, message, size, u[t, 0] / r[t, 0])
         if not math.isfinite(out.mean[site, t]):
             return OUT_OF_RANGE
@@ -229,8 +259,11 @@ def _sweep(
                 return OUT_OF_RANGE
         _reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
 
-    model.orders[site], weights = heaviest + 2, np.empty(width)
-    for k in range(width):
+    if status != DONE:
+        return status
+    copy(orders, enough, periods)
+    weights = np.empty(sizes[0, 0])
+    for k in range(len(weights)):
         weights[k] = as_float(times(b[k], before[0, k]))
     by_mean, by_shape = initial_slopes(weights, 0, model.initial, mean, shape, q[0, 0])
     out.first_slopes[site, 0], out.first_slopes[site, 1] = by_mean, by_shape

@@ -7,6 +7,7 @@ directions fixed, and a coefficient that moves along one gets an infinite error 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..inference.rates import Array
 from .optimiser import EXTREME, FLAT, Peak, gain_left
@@ -38,7 +39,7 @@ class Result(NamedTuple):
     warnings: list[str]
 
 
-def undetermined(problem: Problem, flat: Array, rows: Array) -> Array:
+def undetermined(problem: Problem, flat: Array, rows: Array) -> NDArray[np.bool_]:
     """Which of the combinations `rows` · β move along a flat direction."""
     return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(
         rows @ problem.basis, axis=-1

@@ -118,7 +118,7 @@ class Estimates:
             return self.summary(level).iloc[rows].drop(columns=["se", "note"])
         top, quantile = summit(self._problem, self._result), normal_quantile(level)
         lower, upper = (
-            np.array([profile_end(self._problem, self._result, top, i, end) for i in rows])
+            np.array([profile_end(self._problem, self._result, top, i, end) for i in rows.tolist()])
             for end in (-quantile, quantile)
         )
         return self._with_natural(lower, upper, rows)
@@ -178,7 +178,7 @@ class Estimates:
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, self._heading()))
         notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        return f'<div class="spomlib-fit"><p>{heading}</p>{notes}{self._shown().to_html(border=0)}</div>'
+        return f"<div><p>{heading}</p>{notes}{self._shown().to_html(border=0)}</div>"
 
     def _heading(self) -> list[str]:
         held = ", ".join(

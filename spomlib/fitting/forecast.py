@@ -47,7 +47,7 @@ class Forecast:
         return table(axes, mean=paths.mean(axis=0), median=median, lower=lower, upper=upper)
 
     def extinction(self, *, total: bool = False) -> pd.DataFrame:
-        """The probability that a site, or with `total` every site at once, has been empty by each year.
+        """The chance that a site, or with `total` all at once, has been empty by each year.
 
         Where animals arrive from outside, an empty site may fill again.
         """

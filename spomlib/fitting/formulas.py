@@ -48,7 +48,7 @@ _OPERATORS = (
 
 
 class Formula:
-    """A checked formula. Its first `matrix` fixes the levels of factors and the state of transforms."""
+    """A checked formula. Its first `matrix` fixes factors' levels and transforms' centres."""
 
     def __init__(self, text: str) -> None:
         self.text = text.strip()

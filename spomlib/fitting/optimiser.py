@@ -90,7 +90,7 @@ def _ascend(
     within: Array | None,
     enough: Callable[[Array, float], bool],
 ) -> Peak:
-    """A trust region on BFGS updates. It keeps steps short, as wild rates are costly to evaluate."""
+    """A trust region on BFGS updates. It keeps steps short, since wild rates are costly."""
     axes = np.eye(len(start)) if within is None else within
     value, gradient = problem.evaluate(start, _SEARCH_TOLERANCE)
     if value == -math.inf or not axes.size:

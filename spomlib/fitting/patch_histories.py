@@ -91,7 +91,7 @@ def fit_patch_histories(
     survival, beta
         Formulas or fixed values. ``"~ 0 + C(year)"`` gives each interval its own rate.
     covariates
-        By name, a value for each year from the first to the last. An interval uses its first year's.
+        By name, a value for each year from the first to the last. An interval uses its first.
 
     Examples
     --------

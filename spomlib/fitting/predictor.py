@@ -36,15 +36,15 @@ def variables_of(counts: Counts) -> dict[str, NDArray[Any]]:
 
 def at_level(parameter: Parameter, name: str, values: NDArray[Any]) -> NDArray[Any]:
     """A covariate with the parameter's axes. An interval takes the value of its first year."""
-    axes = len(AXES[parameter.level])
+    axes: int = len(AXES[parameter.level])
     if any(length > 1 for length in values.shape[axes:]):
-        varies = "visit" if values.shape[2] > 1 else "year"
+        varies = "visit" if np.size(values, 2) > 1 else "year"
         raise ValueError(
             f"{parameter.name} has one value for each {' and '.join(AXES[parameter.level])}, so it "
             f"cannot depend on {name}, which varies by {varies}"
         )
     values = values.reshape(values.shape[:axes])
-    return values[:, :-1] if axes == 2 and values.shape[1] > 1 else values
+    return values[:, :-1] if axes == 2 and np.size(values, 1) > 1 else values
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ class Predictor:
         shape = np.broadcast_shapes(
             (1,) * len(AXES[parameter.level]), *(x.shape for x in values.values())
         )
-        used = np.ones(shape, dtype=bool)
+        used: Any = np.ones(shape, dtype=bool)
         if parameter.level == "visit":
-            made = ~np.isnan(counts.values).reshape(*counts.shape[:3], -1).all(axis=-1)
+            made: Any = ~np.isnan(counts.values).reshape(*counts.shape[:3], -1).all(axis=-1)
             used = made.any(axis=tuple(i for i, n in enumerate(shape) if n == 1), keepdims=True)
         for name, x in values.items():
             _refuse_at(

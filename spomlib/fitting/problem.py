@@ -17,8 +17,9 @@ from .predictor import LINKS, Predictor
 
 
 class Likelihood(Protocol):
-    #: Detection is followed no lower than this.
-    least_detection: float
+    @property
+    def least_detection(self) -> float:
+        """Detection is followed no lower than this."""
 
     def score(self, rates: Rates, tolerance: float) -> Score: ...
 
@@ -82,7 +83,8 @@ class Problem:
 
     def coordinates(self, beta: Array) -> Array:
         """The z that gives the same rates as β."""
-        return np.linalg.solve(np.hstack([self.basis, self.aliased]), beta)[: self.basis.shape[1]]
+        both: Any = np.linalg.solve(np.hstack([self.basis, self.aliased]), beta)
+        return both[: self.basis.shape[1]]
 
     def start(self, rates: Mapping[str, float]) -> Array:
         return np.concatenate([[], *(p.constant(rates[p.parameter.name]) for p in self.predictors)])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..inference.counts import Counts
 from ..inference.model import Model
@@ -56,7 +57,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this or any earlier release. It runs no code from the file."""
+    """Open a fit that `Fit.save` wrote, in this or an earlier release, running no code from it."""
     try:
         document = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
@@ -77,7 +78,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 
 
 def _with_nulls(array: Any) -> Any:
-    return (array if array.dtype == object else np.where(np.isnan(array), None, array)).tolist()  # type: ignore[call-overload]
+    return np.where(pd.isna(array), np.array(None), array).tolist()
 
 
 def _rebuilt(document: dict[str, Any]) -> Fit:
@@ -100,6 +101,6 @@ def _rebuilt(document: dict[str, Any]) -> Fit:
         bool(document["converged"]),
         [str(message) for message in document["warnings"]],
     )
-    if not all(np.isfinite(numbers).all() for numbers in result[:4]):  # type: ignore[call-overload]
+    if not all(np.isfinite(numbers).all() for numbers in result[:4]):
         raise ValueError("one of its results is not a number")
     return Fit(likelihood, problem, result)

@@ -263,7 +263,7 @@ def _as_covariate(name: str, given: Any, shape: tuple[int, ...]) -> NDArray[Any]
             raise ValueError(f"The covariate {name!r} must hold numbers or text.") from None
         if np.isinf(array).any():
             raise ValueError(f"The covariate {name!r} has an infinite value.")
-    padded = array.reshape(array.shape + (1,) * (3 - array.ndim))
+    padded: NDArray[Any] = array.reshape(array.shape + (1,) * (3 - array.ndim))
     if padded.ndim > 3 or any(n not in (1, m) for n, m in zip(padded.shape, shape, strict=True)):
         raise ValueError(
             f"The covariate {name!r} has the shape {array.shape}, but (site, period, visit) is "

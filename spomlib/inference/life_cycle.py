@@ -96,7 +96,8 @@ class LifeCycle:
         """Replace one part. Its numbers and formulas become the values of rates of their own."""
         shape = self._shape(part)
         try:
-            array = given if getattr(given, "dtype", None) == object else np.asarray(given, float)
+            as_is = isinstance(given, np.ndarray) and given.dtype.kind == "O"
+            array: Any = given if as_is else np.asarray(given, float)
         except (TypeError, ValueError):
             raise ValueError(f"{part} must be a rectangular array, not {given!r}") from None
         if array.ndim == 0 and part not in _MATRICES:
@@ -148,7 +149,8 @@ class LifeCycle:
                     raise ValueError(
                         f"the rate {name} cannot serve by {level} and by {known.level}"
                     )
-                link = "logit" if complement or (known and known.link == "logit") else link
+                if complement or (known and known.link == "logit"):
+                    link = "logit"
                 held = self.held.get(name)
                 only_immigration = part == "immigration" and (not known or known.default == 0)
                 default = 0.0 if held is None and only_immigration else held
@@ -159,12 +161,12 @@ class LifeCycle:
         """The part's array, behind the axes that its rates have."""
         products = {i: _product(f, rates) for p, i, f in self.terms() if p == part}
         lead = np.broadcast_shapes(*(np.shape(product) for product in products.values()))
-        array = np.zeros(lead + self._shape(part))
+        array: Any = np.zeros(lead + self._shape(part))
         for index, product in products.items():
             array[(..., *index)] = product
         return array
 
-    def add_slopes(self, gradient: dict[str, Array], part: str, slope: Array, rates: Rates) -> None:
+    def add_slopes(self, gradient: dict[str, Array], part: str, slope: Any, rates: Rates) -> None:
         """Pass the derivative by a part's array on to the named rates."""
         for index, factors in ((i, f) for p, i, f in self.terms() if p == part):
             for k, (name, complement) in enumerate(factors):
@@ -176,7 +178,7 @@ class LifeCycle:
         own = {i: slopes.pop(self._own_name(part, i), None) for i in self._indices(part)}
         if not shape:
             return np.asarray(sum(slope for slope in own.values() if slope is not None))
-        array = np.ma.masked_all(shape) if part in _MATRICES else np.empty(shape)
+        array: Any = np.ma.masked_all(shape) if part in _MATRICES else np.empty(shape)
         for index, slope in own.items():
             if slope is not None:
                 array[(..., *index)] = slope

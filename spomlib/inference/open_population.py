@@ -106,7 +106,8 @@ class OpenPopulation(OneStage):
     --------
     >>> model = OpenPopulation(dynamics="constant")
     >>> counts = [[[4], [6], [0], [2]]]
-    >>> round(model.log_likelihood(counts, abundance=5, survival=0.5, recruitment=2, detection=1), 6)
+    >>> rates = dict(abundance=5, survival=0.5, recruitment=2, detection=1)
+    >>> round(model.log_likelihood(counts, **rates), 6)
     -11.453787
     """
 
@@ -192,7 +193,9 @@ class OpenPopulation(OneStage):
             terms[..., i] = term
         detection[:] = rates["detection"]
         first = self._first_numbers(rates, sites)
-        orders = survey.hints.setdefault(("orders", tolerance), np.zeros(sites, dtype=np.int64))
+        orders = survey.hints.setdefault(
+            ("orders", tolerance), np.zeros((sites, periods), dtype=np.int64)
+        )
         model = taylor.Linear(survey.y, detection, self._initial[0], first, terms, orders)
         out = by_taylor(model, np.arange(sites), tolerance, smooth=smooth, insist=False)
         others, on_lattice = np.flatnonzero(out.status), None

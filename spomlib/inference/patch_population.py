@@ -110,7 +110,7 @@ class PatchPopulation(OneStage):
         first = super()._first_numbers(rates, sites)
         return first if self._patches < 0 else (first + np.array([0, 1])) * self._patches
 
-    def _named_slopes(self, *slopes: Any) -> dict[str, Array]:  # type: ignore[override]
+    def _named_slopes(self, *slopes: Any) -> dict[str, Array]:
         named = super()._named_slopes(*slopes)
         if self._patches >= 0:
             named["occupancy"] = named["occupancy"] * self._patches

@@ -83,7 +83,7 @@ class Posterior:
     @cached_property
     def pmf(self) -> Array:
         """P(N = n | counts), with n = 0, 1, ... along a further, last axis."""
-        length = max(law.lowest + law.pmf.size for law in self._laws.flat)
+        length = max(law.lowest + law.pmf.size for law in self._laws.ravel().tolist())
         if length * self._laws.size > 2 * MAX_CELLS:
             raise LimitError(
                 f"the pmf would hold {length * self._laws.size:,} numbers, and the limit is "

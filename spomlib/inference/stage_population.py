@@ -145,9 +145,9 @@ class StagePopulation(Model):
         wanted = tuple(self._cycle.classes)
         if counts.classes is None and len(wanted) == 1:
             return replace(counts, values=counts.values[..., None], classes=wanted)
-        if counts.classes == tuple(str(i + 1) for i in range(len(wanted))):
-            if set(counts.classes) != set(wanted):  # A bare array has the model's order.
-                return replace(counts, classes=wanted)
+        numbered = tuple(str(i + 1) for i in range(len(wanted)))
+        if counts.classes == numbered and set(numbered) != set(wanted):
+            return replace(counts, classes=wanted)  # A bare array has the model's order.
         found = {label.casefold(): i for i, label in enumerate(counts.classes or ())}
         if sorted(found) != sorted(label.casefold() for label in wanted):
             have = f"the classes {', '.join(counts.classes)}" if counts.classes else "no classes"
@@ -248,7 +248,7 @@ class StagePopulation(Model):
         made, members = survey.y != MISSED, self._cycle.members
         by_class = np.where(made, survey.y, 0).sum(axis=(0, 1, 2)) / made.sum((0, 1, 2)).clip(min=1)
         usual = ((by_class / members.sum(axis=1)) @ members / detection).clip(min=0.05)
-        start = {}
+        start: dict[str, float] = {}
         for part, index, factors in self._cycle.terms():
             value = {
                 "abundance": usual[index[0] % len(usual)],

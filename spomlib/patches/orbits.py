@@ -118,7 +118,7 @@ class LimitMap:
         back = orbit[::-1]
         gaps = np.abs(back[1 : min(MAX_PERIOD, len(back) // 16) + 1] - back[0])
         records = np.minimum.accumulate(np.concatenate([[math.inf], gaps]))
-        for lag in np.flatnonzero(gaps < records[:-1]) + 1:
+        for lag in (np.flatnonzero(gaps < records[:-1]) + 1).tolist():
             if gaps[lag - 1] == 0:
                 return self.cycle(_one_turn(orbit[-lag:]))
             points = self._periodic_points(back[0], lag)

@@ -10,6 +10,7 @@ from . import absorption, laws
 from .colonization import Array, Colonization, evaluate_intensity
 from .limits import MAX_PMF_STATE, MAX_STATE, MAX_VALUES, refuse_over
 from .orbits import intensity_where_defined
+from .paths import Integers
 
 #: The probability that a window may misplace.
 _TOLERANCE = 1e-14
@@ -66,10 +67,10 @@ class ExactLaws:
                 return time
         raise _too_wide()
 
-    def _arrivals(self, states: Array) -> Array:
+    def _arrivals(self, states: Integers) -> Array:
         return self.s * self.N * evaluate_intensity(self.mu, states / self.N)
 
-    def _transitions(self, states: Array, floor: float) -> Iterator[laws.Law]:
+    def _transitions(self, states: Integers, floor: float) -> Iterator[laws.Law]:
         for n, mean in zip(states.tolist(), self._arrivals(states).tolist(), strict=True):
             refuse_over(MAX_PMF_STATE, n + mean, "the number of patches in an exact law")
             survivors, colonists = laws.binomial(n, self.s, floor), laws.poisson(mean, floor)

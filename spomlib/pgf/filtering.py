@@ -36,7 +36,7 @@ def forward(
     -------
     list of PGF
         For each period t, Σ_n P(N_t = n, the counts up to t) s^n. The last one's `log_likelihood`
-        is that of all the counts, and each one's `mean`, `variance` and `pmf` are the filtered ones.
+        is that of all the counts, and each one's `mean`, `variance` and `pmf` are filtered.
 
     Examples
     --------

@@ -123,7 +123,7 @@ class _Covariate:
         return np.asarray(self.present & (self.values != expected))
 
     def seems_fixed(self) -> bool:
-        """Whether it differs between sites, and changes within so few that those look like slips."""
+        """Whether it differs between sites, and changes within so few that they look like slips."""
         by_site, expected = self._along((0,))
         sites = self.index[0]
         changing = np.unique(sites[self._changes(expected)])

@@ -63,7 +63,7 @@ class Parser:
             in_doubt &= column.map(lambda cell: other in str(cell), bool)
         column.refuse(
             in_doubt,
-            "in {} the mark may set off decimals or thousands. Give the decimal mark with decimal=.",
+            "in {} the mark may set off decimals or thousands. Say which with decimal=.",
         )
         return usual
 

@@ -53,5 +53,5 @@ def _escaped(value: Any, *, label: bool) -> Any:
     return f"'{value}" if isinstance(value, str) and needs_escape(value, label=label) else value
 
 
-def _shortest(value: float) -> str:
+def _shortest(value: Any) -> str:
     return repr(float(value)).removesuffix(".0")

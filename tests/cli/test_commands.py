@@ -58,7 +58,19 @@ def test_the_command_gives_what_the_library_gives(run):
 
 def test_json_has_no_infinity(run, tmp_path):
     (tmp_path / "a.csv").write_text("place,when,birds\na,1,5\na,2,5\n")
-    flags = ["--site", "place", "--year", "when", "--count", "birds", "--survival", "1", "--detection", "1", "--json"]
+    flags = [
+        "--site",
+        "place",
+        "--year",
+        "when",
+        "--count",
+        "birds",
+        "--survival",
+        "1",
+        "--detection",
+        "1",
+        "--json",
+    ]
     result = json.loads(run("fit", "a.csv", *flags)[1], parse_constant=pytest.fail)
     assert result["coefficients"][1]["se"] is None and "boundary" in result["warnings"][0]
 

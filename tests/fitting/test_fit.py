@@ -97,17 +97,40 @@ def test_comparison(survey, fit):
 @pytest.mark.parametrize(
     ("other", "truth", "sites", "periods"),
     [
-        (sp.OpenPopulation("notrend", "zero_inflated"), dict(abundance=6, zero_inflation=0.3, survival=0.6), 150, 5),
+        (
+            sp.OpenPopulation("notrend", "zero_inflated"),
+            dict(abundance=6, zero_inflation=0.3, survival=0.6),
+            150,
+            5,
+        ),
         (sp.OpenPopulation("gompertz"), dict(abundance=3, growth=0.8, capacity=15), 60, 8),
-        (sp.PatchPopulation(sp.InfinitePatch(0.5, sp.Ricker(1), 60)), dict(abundance=30, survival=0.3, r=4), 2, 40),
-        (sp.PatchPopulation(sp.NPatch(40, 0.5, sp.Saturating(1))), dict(occupancy=0.1, survival=0.8, beta=2), 20, 10),
+        (
+            sp.PatchPopulation(sp.InfinitePatch(0.5, sp.Ricker(1), 60)),
+            dict(abundance=30, survival=0.3, r=4),
+            2,
+            40,
+        ),
+        (
+            sp.PatchPopulation(sp.NPatch(40, 0.5, sp.Saturating(1))),
+            dict(occupancy=0.1, survival=0.8, beta=2),
+            20,
+            10,
+        ),
         (
             sp.StagePopulation.juvenile_adult(),
-            dict(abundance_juvenile=4, abundance_adult=3, survival_juvenile=0.6, maturing=0.5, survival_adult=0.7, births=0.6),
-            40, 6,
+            dict(
+                abundance_juvenile=4,
+                abundance_adult=3,
+                survival_juvenile=0.6,
+                maturing=0.5,
+                survival_adult=0.7,
+                births=0.6,
+            ),
+            40,
+            6,
         ),
     ],
-)  # fmt: skip
+)
 def test_every_kind_of_model_recovers_its_rates(other, truth, sites, periods, tmp_path):
     counts = other.simulate(
         sites=sites, periods=periods, visits=2, rng=4, detection=0.6, **truth

@@ -243,3 +243,13 @@ def test_arrivals_that_underflow_are_not_called_impossible():
         sp.OpenPopulation("ricker").log_likelihood(
             [[[900], [5]]], abundance=900, growth=1, capacity=1, detection=1
         )
+
+
+def test_a_mode_beyond_the_orders_last_used_is_found():
+    model = sp.OpenPopulation("autoreg", "zero_inflated")
+    rates = dict(zero_inflation=0.5, survival=0.9, recruitment=0, immigration=2, detection=0.9)
+    y = [[[np.nan], [60]]]
+    _, survey, few = model._prepare(y, rates | {"abundance": 1e-6})
+    model._score(survey, few)
+    found = model._score(survey, few | {"abundance": np.array([70.0])}).log_likelihood[0]
+    assert found == pytest.approx(np.log(stats.poisson.pmf(60, [1.8, 65 * 0.9]).mean()))
