@@ -11,7 +11,7 @@ from spomlib.book.checks import RECORD_KEY
 
 from .notebooks import all_notebooks, execute, needs_data, outputs, side_by_side
 
-TEXT = ("text/plain", "text/latex", "text/markdown")
+TEXT = ("text/plain",)
 METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python", "pygments_lexer": "ipython3"},

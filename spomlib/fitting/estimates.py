@@ -193,7 +193,7 @@ class Estimates:
         """The summary as text, narrow enough for a terminal."""
         rows = [
             (
-                f"{row.estimate:.4g}" if not row.note else f"{row.estimate:.0f}",
+                f"{row.estimate:.4g}" if not row.note else "-",
                 f"{row.se:.3g}" if not row.note else "-",
                 f"{row.natural:.4g}" if not row.note else f"{round(row.natural, 3):.2g}",
                 row.note or f"{row.natural_lower:.4g} to {row.natural_upper:.4g}",
