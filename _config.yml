@@ -9,6 +9,8 @@ execute:
   execute_notebooks: "off"
   stderr_output: error
 
+bibtex_bibfiles: [book/references.bib]
+
 parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
 

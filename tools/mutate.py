@@ -14,7 +14,7 @@ from .claims import read_sections
 from .notebooks import ROOT, all_notebooks, checked_claims, missing_data, needs_data, side_by_side
 from .replay import replay
 
-MISTAKES = ROOT / "tools" / "mistakes"
+MISTAKES = ROOT / "tools" / "mistakes.toml"
 
 
 class Mistake(NamedTuple):
@@ -25,9 +25,8 @@ class Mistake(NamedTuple):
     new: str
 
 
-def read_mistakes(folder: Path = MISTAKES) -> list[Mistake]:
-    tables = (tomllib.loads(path.read_text("utf-8")) for path in sorted(folder.glob("*.toml")))
-    return [Mistake(**entry) for table in tables for entry in table["mistake"]]
+def read_mistakes() -> list[Mistake]:
+    return [Mistake(**entry) for entry in tomllib.loads(MISTAKES.read_text("utf-8"))["mistake"]]
 
 
 def mistaken_source(mistake: Mistake, root: Path = ROOT) -> str:

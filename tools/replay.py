@@ -29,7 +29,7 @@ def replay(path: Path, *, claim: str = "", library: Path = ROOT, seed_shift: int
     Given a `claim`, only its checks count, and the run ends once one has failed or all have run.
     """
     cells = [cell for cell in read(path).cells if cell.cell_type == "code"]
-    while claim and cells and claim not in {record.claim for record in records(cells[-1])}:
+    while cells and not any(claim in ("", record.claim) for record in records(cells[-1])):
         cells.pop()
     environment = os.environ | ONE_THREAD
     environment |= {"PYTHONPATH": str(library), SEED_SHIFT: str(seed_shift), "MPLBACKEND": "Agg"}

@@ -1,4 +1,4 @@
-"""Turn a folder of executed pages into HTML."""
+"""Execute the chapters, write the ledger from their checks, and build the HTML."""
 
 import os
 import shutil
@@ -7,42 +7,55 @@ import sys
 from pathlib import Path
 
 import nbformat
-import yaml
+from nbformat import NotebookNode
 
-from .notebooks import BOOK, ROOT, execute, needs_data, read
+from . import ledger
+from .claims import read_sections
+from .notebooks import BOOK, ROOT, all_notebooks, execute, needs_data, read, side_by_side
 
-
-def stage_settings(source: Path) -> None:
-    """Start a source folder afresh, with all that a build needs but the pages."""
-    shutil.rmtree(source, ignore_errors=True)
-    for folder in ("_static", "bibliography"):
-        shutil.copytree(BOOK / folder, source / "book" / folder)
-    config = yaml.safe_load((ROOT / "_config.yml").read_text("utf-8"))
-    config["bibtex_bibfiles"] = sorted(
-        path.relative_to(source).as_posix() for path in source.rglob("*.bib")
-    )
-    (source / "_config.yml").write_text(yaml.safe_dump(config), "utf-8")
+BUILD = ROOT / "_build"
+SOURCE = BUILD / "source"
 
 
-def stage_page(page: Path, target: Path) -> None:
-    """Copy a page, executing it on the way unless it is prose or a field study."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    if page.suffix != ".ipynb":
-        shutil.copy(page, target)
-    else:
-        notebook = read(page) if needs_data(page) else execute(page, static_sliders=True)
-        nbformat.write(notebook, target)
+def executed(path: Path) -> NotebookNode:
+    return read(path) if needs_data(path) else execute(path, static_sliders=True)
 
 
-def render(source: Path, output: Path, *, strict: bool) -> bool:
-    """Write ``output/_build/html``, and say whether Sphinx was content."""
+def stage() -> None:
+    """Copy the book with fresh outputs, so that a build never touches the checkout's notebooks."""
+    shutil.rmtree(SOURCE, ignore_errors=True)
+    shutil.copytree(BOOK, SOURCE / "book", ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    for name in ("_config.yml", "_toc.yml"):
+        shutil.copy(ROOT / name, SOURCE)
+    paths = all_notebooks()
+    pages = [path.relative_to(BOOK).with_suffix("").as_posix() for path in paths]
+    notebooks = dict(zip(pages, side_by_side(executed, paths), strict=True))
+    page = ledger.page(read_sections(), ledger.label_checks(notebooks))
+    (SOURCE / "book" / "reference" / "ledger.md").write_text(page, "utf-8")
+    for name, notebook in notebooks.items():
+        nbformat.write(notebook, SOURCE / "book" / f"{name}.ipynb")
+
+
+def render() -> bool:
+    """Write ``_build/html``, and say whether Sphinx had no warning."""
     for stale in ("html", ".doctrees", "jupyter_execute"):
-        shutil.rmtree(output / "_build" / stale, ignore_errors=True)
+        shutil.rmtree(BUILD / stale, ignore_errors=True)
     command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build"]
-    command += [str(source), "--path-output", str(output), "--quiet", "--nitpick"]
-    command += ["--warningiserror", "--keep-going"] * strict
+    command += [str(SOURCE), "--path-output", str(ROOT), "--quiet", "--nitpick"]
+    command += ["--warningiserror", "--keep-going"]
     # Sphinx's warnings go to stderr; stdout holds only Jupyter Book's banners.
     done = subprocess.run(
         command, cwd=ROOT, stdout=subprocess.DEVNULL, env=os.environ | {"PYTHONUTF8": "1"}
     )
     return done.returncode == 0
+
+
+def main() -> None:
+    stage()
+    if not render():
+        raise SystemExit("The book did not build cleanly.")
+    print(f"The book is ready. Open {(BUILD / 'html' / 'index.html').as_uri()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -12,7 +12,7 @@ from ..inference.rates import Array
 from .problem import Problem
 
 #: The engine's tolerance on the way up. The summit is evaluated to the full tolerance.
-_SEARCH_TOLERANCE = 1e-9
+SEARCH_TOLERANCE = 1e-9
 
 #: A curvature below this is flat: a standard error above 20 on the link scale.
 FLAT = 2.5e-3
@@ -92,11 +92,11 @@ def _ascend(
 ) -> Peak:
     """A trust region on BFGS updates. It keeps steps short, since wild rates are costly."""
     axes = np.eye(len(start)) if within is None else within
-    value, gradient = problem.evaluate(start, _SEARCH_TOLERANCE)
+    value, gradient = problem.evaluate(start, SEARCH_TOLERANCE)
     if value == -math.inf or not axes.size:
         return Peak(start, value, gradient, np.eye(len(start)))
     if information is None:
-        information = information_at(problem, start, gradient, _SEARCH_TOLERANCE)
+        information = information_at(problem, start, gradient, SEARCH_TOLERANCE)
     first = _positive(axes.T @ information @ axes, 0.01)
     scale = first.item() if first.size == 1 else (first + first.T) / 2
     model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
@@ -108,7 +108,7 @@ def _ascend(
         nonlocal best
         if (key := w.tobytes()) not in seen:
             try:
-                value, gradient = problem.evaluate(start + axes @ w, _SEARCH_TOLERANCE)
+                value, gradient = problem.evaluate(start + axes @ w, SEARCH_TOLERANCE)
             except ValueError:
                 value, gradient = -math.inf, best[2]
             if not (math.isfinite(value) and np.isfinite(gradient).all()):

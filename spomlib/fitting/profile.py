@@ -6,19 +6,21 @@ import warnings
 import numpy as np
 from scipy import linalg, optimize
 
-from ..engine.limits import TOLERANCE
 from .diagnosis import FitWarning, Result
-from .optimiser import Peak, climb, information_at
+from .optimiser import SEARCH_TOLERANCE, Peak, climb, information_at
 from .problem import Problem
 
 #: An end that lies further than this on the link scale is the end of the rate's range.
 _REACH = 30.0
 
+#: How near the signed root must come to its quantile: a thousandth of a 95% interval's half.
+_CLOSE = 2e-3
+
 
 def summit(problem: Problem, result: Result) -> Peak:
     z = problem.coordinates(result.beta)
-    value, gradient = problem.evaluate(z, TOLERANCE)
-    return Peak(z, value, gradient, information_at(problem, z, gradient, TOLERANCE))
+    value, gradient = problem.evaluate(z, SEARCH_TOLERANCE)
+    return Peak(z, value, gradient, information_at(problem, z, gradient, SEARCH_TOLERANCE))
 
 
 def profile_end(problem: Problem, result: Result, top: Peak, index: int, quantile: float) -> float:
@@ -38,17 +40,21 @@ def profile_end(problem: Problem, result: Result, top: Peak, index: int, quantil
             start = visited[nearest].z + (distance - nearest) * ridge
             visited[distance] = climb(problem, start, visited[nearest].information, within=others)
         drop = top.log_likelihood - visited[distance].log_likelihood
-        return math.sqrt(2 * min(max(drop, 0), 1e6)) - abs(quantile)
+        gap = math.sqrt(2 * min(max(drop, 0), 1e6)) - abs(quantile)
+        return gap if abs(gap) > _CLOSE else 0.0
 
     error = math.inf if result.notes[index] else math.sqrt(result.covariance[index, index])
     inside, step = 0.0, min(abs(quantile) * error / unit, 1.5)
     name = "{} ({})".format(*problem.names[index])
     while inside < _REACH + abs(result.beta[index]) / unit and step > 1e-9:
         try:
-            if excess(inside + step) > 0:
-                found = optimize.brentq(excess, inside, inside + step, xtol=1e-3 * step)
+            if excess(inside + step) >= 0:
+                found = optimize.brentq(excess, inside, inside + step, xtol=1e-4 * step)
                 break
-            inside, step = inside + step, min(1.5 * step, 4.0)
+            # The signed root is nearly straight, so aim just past where its chord arrives.
+            rise = (excess(inside + step) - excess(inside)) / step
+            aim = -1.1 * excess(inside + step) / rise if rise > 0 else math.inf
+            inside, step = inside + step, min(aim, 2 * step + 0.1, 4.0 if rise < 0.003 else 1.5)
         except ValueError as fault:
             if step < 0.05:
                 message = f"the profile of {name} ends early, so its interval is left open: {fault}"

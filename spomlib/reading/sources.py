@@ -96,8 +96,10 @@ def decode(content: bytes, encoding: str | None) -> str:
             f"Line {line} is not {known or 'UTF-8 or Windows-1252'} text. "
             "Save the file as UTF-8, or give the right encoding=."
         )
-    if not before.isascii():
-        raise ValueError(f"Line {line} is not UTF-8, though earlier text is. Retype it.")
+    # A code page makes a valid UTF-8 letter only by accident, and seldom.
+    as_utf8 = content.decode("utf-8", "replace")
+    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd") or not before.isascii():
+        raise ValueError(f"Line {line} is not UTF-8, though other text in the file is. Retype it.")
     word = re.split(r'[,;\t"\r\n]', before[-30:])[-1]
     word += re.split(r'[,;\t"\r\n]', text[len(before) :][:30])[0]
     warn(

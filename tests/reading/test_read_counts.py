@@ -70,6 +70,11 @@ def test_a_windows_code_page(read):
     assert_clean(read(CLEAN.encode("cp850"), encoding="cp850"))
 
 
+def test_one_stray_byte_does_not_turn_the_rest_into_a_code_page(read):
+    with pytest.raises(ValueError, match="Line 2 is not UTF-8"):
+        read(CLEAN.encode().replace(b"007", b"00\xe9", 1))
+
+
 def test_unmarked_columns(read):
     wide = "site,y.1,y.2,y.3,y.4,y.5,y.6,forest\n007,3,NA,NA,NA,0,12,0.5\nÅbo,1,2,NA,NA,4,5,0.25\n"
     assert_clean(read(wide, visits=2, first_year=2019))

@@ -1,0 +1,35 @@
+format: jb-book
+root: book/intro
+parts:
+  - caption: Patches
+    chapters:
+      - file: book/talk/n-patch
+      - file: book/talk/branching
+      - file: book/talk/lln
+      - file: book/talk/clt
+      - file: book/talk/cycles
+  - caption: Counts
+    chapters:
+      - file: book/notes/operators
+      - file: book/notes/closed-forms
+      - file: book/notes/algorithm
+  - caption: Your own survey
+    chapters:
+      - file: book/guide/your-counts
+      - file: book/guide/files
+      - file: book/guide/command-line
+  - caption: In the field, and beyond
+    chapters:
+      - file: book/field/aland
+      - file: book/field/salamanders
+      - file: book/field/birds
+      - file: book/beyond/open-questions
+  - caption: Reference
+    chapters:
+      - file: book/reference/errata
+      - file: book/reference/ledger
+      - file: book/reference/notation
+      - file: book/reference/benchmarks
+      - file: book/reference/api
+      - file: book/reference/contributing
+      - file: book/reference/bibliography

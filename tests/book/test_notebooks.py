@@ -1,0 +1,54 @@
+import re
+
+import pytest
+
+from tools import ledger, mutate
+from tools.claims import read_sections
+from tools.notebooks import BOOK, all_notebooks, needs_data, outputs, read
+
+
+@pytest.fixture
+def entries():
+    pages = {p.relative_to(BOOK).with_suffix("").as_posix(): read(p) for p in all_notebooks()}
+    return ledger.label_checks(pages)
+
+
+@pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
+def test_a_stored_notebook_gives_nbval_something_to_compare(path):
+    notebook = read(path)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    kinds = {kind for output in outputs(notebook) for kind in output.get("data", ())}
+    assert ("image/png" in kinds) == needs_data(path)
+    text = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs(notebook))
+    assert re.search(r"\d{3}", text) and "ipykernel" not in text
+    assert not any(output.get("name") == "stderr" for output in outputs(notebook))
+
+
+def test_the_ledger_has_every_id_of_the_specification(shared):
+    wanted = {"bridge", *re.findall(r"^\| `([\w-]+)`", (shared / "claims.md").read_text("utf-8"), re.M)}
+    assert len(wanted) == 29
+    assert wanted <= {name for section in read_sections() for name in section.claims}
+
+
+def test_verdicts_come_from_the_runs(entries):
+    page = ledger.page(read_sections(), entries)
+    assert "`stability`\n\n**Corrected**" in page and "`lln`\n\n**Confirmed**" in page
+
+
+def test_a_claim_without_a_check_stops_the_build(entries):
+    with pytest.raises(SystemExit, match="survival has no check"):
+        ledger.page(read_sections(), [entry for entry in entries if entry.record.claim != "survival"])
+
+
+def test_every_claim_has_a_mistake_that_still_applies():
+    mistakes = mutate.read_mistakes()
+    assert {m.claim for m in mistakes} == {name for s in read_sections() for name in s.claims}
+    for mistake in mistakes:
+        compile(mutate.mistaken_source(mistake), mistake.file, "exec")
+
+
+def test_a_mistake_is_caught_and_a_harmless_change_is_not():
+    mistake = next(m for m in mutate.read_mistakes() if m.claim == "offspring-pgf")
+    chapter = [BOOK / "talk" / "branching.ipynb"]
+    assert mutate.trial(mistake, chapter)[0] == "caught"
+    assert mutate.trial(mistake._replace(new=mistake.old), chapter)[0] == "SURVIVED"

@@ -1,0 +1,11 @@
+import pytest
+
+from tools.browser import chromium, find_chromium
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not find_chromium():
+        pytest.skip("no Chromium: put one on the PATH, or set SPOMLIB_CHROMIUM")
+    with chromium() as browser:
+        yield browser

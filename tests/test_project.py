@@ -1,0 +1,62 @@
+"""The documents and the settings, against the code."""
+
+import re
+import shlex
+import tomllib
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import spomlib as sp
+from spomlib.cli import main
+
+
+def blocks(path, language):
+    return re.findall(rf"```{language}\n(.*?)```", path.read_text("utf-8"), flags=re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::spomlib.FitWarning")
+@pytest.mark.parametrize("document", ["README.md", "book/guide/command-line.md"])
+def test_the_examples_run(root, document, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^(?:\$ )?spomlib (.*)", "".join(blocks(root / document, "(?:console|sh)")), re.M)
+    assert commands
+    for command in commands:
+        assert main(shlex.split(command, comments=True)) == 0
+    namespace = {}
+    for code in blocks(root / document, "python"):
+        exec(code, namespace)
+
+
+def test_the_sample_files_are_one_survey(root, tmp_path):
+    surveys = []
+    for text in blocks(root / "book" / "guide" / "files.md", "text"):
+        (tmp_path / "a.csv").write_text(text)
+        surveys.append(sp.read_counts(tmp_path / "a.csv"))
+    assert [(c.sites, c.periods, c.values[0, 0, 0]) for c in surveys] == [(("007",), (2019, 2020, 2021), 3)] * 2
+
+
+def test_the_reference_lists_what_is_public(root):
+    text = (root / "book" / "reference" / "api.md").read_text("utf-8")
+    assert sorted(re.findall(r"\.\. auto\w+:: spomlib\.(\w+)", text)) == sorted(sp.__all__)
+    owners = [getattr(module, name) for module in (sp, sp.pgf, sp.datasets) for name in module.__all__]
+    for owner in owners:
+        members = vars(owner).items() if isinstance(owner, type) else ()
+        assert owner.__doc__, owner
+        assert not [n for n, member in members if not n.startswith("_") and not member.__doc__], owner
+
+
+def test_every_requirement_is_pinned_within_its_range(root):
+    project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
+    lines = (root / "constraints.txt").read_text("utf-8").split()
+    pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
+    extras = project["optional-dependencies"]
+    for text in [*project["dependencies"], *(text for extra in extras.values() for text in extra)]:
+        requirement = Requirement(text)
+        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+    python, _, pip = yaml.safe_load((root / "environment.yml").read_text("utf-8"))["dependencies"]
+    assert python.replace("python=", ">=") == project["requires-python"]
+    assert pip["pip"] == ["--constraint constraints.txt", f"--editable .[{','.join(extras)}]"]

@@ -1,0 +1,86 @@
+"""The ledger page: each claim, with the checks that this build ran on it."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
+from typing import NamedTuple
+
+from nbformat import NotebookNode
+from nbformat.v4 import new_markdown_cell
+
+from spomlib.book.checks import Record
+
+from .claims import Section
+from .notebooks import records
+
+ERRATA = "reference/errata"
+
+_OPENING = """\
+# The ledger
+
+This page is generated from the run that built the book. It lists {claims} claims and {checks} checks,
+and the build fails if a claim has no check or a check fails. The field studies' rows come from their
+stored run.
+
+A check compares two independent routes to one quantity. A simulation's tolerance comes from its
+standard error, at a false-alarm rate of one in a million, and a limit theorem is checked by its rate.
+A claim is **confirmed** if it holds as its source states it. It is **corrected** if the
+{{doc}}`errata <errata>` have a counterexample to the source's wording; the statement here is then the
+mended one.
+"""
+
+
+class Entry(NamedTuple):
+    page: str
+    label: str
+    record: Record
+
+
+def label_checks(notebooks: Mapping[str, NotebookNode]) -> list[Entry]:
+    """Put a link target before each cell that checks something, and list the checks."""
+    entries = []
+    for page, notebook in notebooks.items():
+        cells, used = [], Counter[str]()
+        for cell in notebook.cells:
+            if found := records(cell):
+                used[found[0].claim] += 1
+                label = f"{page.rpartition('/')[2]}-check-{found[0].claim}-{used[found[0].claim]}"
+                cells.append(new_markdown_cell(f"({label})=", id=f"target-{len(cells)}"))
+                entries += [Entry(page, label, record) for record in found]
+            cells.append(cell)
+        notebook.cells = cells
+    return entries
+
+
+def page(sections: Sequence[Section], entries: Sequence[Entry]) -> str:
+    listed = {name for section in sections for name in section.claims}
+    if unknown := {entry.record.claim for entry in entries} - listed:
+        raise SystemExit(f"Checked, but not listed in book/claims: {', '.join(sorted(unknown))}")
+    lines = [_OPENING.format(claims=len(listed), checks=len(entries))]
+    for section in sections:
+        lines.append(f"## {section.title}\n")
+        for name, claim in section.claims.items():
+            own = [entry for entry in entries if entry.record.claim == name]
+            if not any(fnmatch(entry.page, section.chapters) for entry in own):
+                raise SystemExit(f"The claim {name} has no check in book/{section.chapters}")
+            refuted = any(e.page == ERRATA and e.record.kind == "differs" for e in own)
+            lines += [
+                f"### `{name}`\n",
+                f"**{'Corrected' if refuted else 'Confirmed'}** ({claim.source}). {claim.statement}\n",
+                "| check | routes | discrepancy | tolerance |\n|---|---|---|---|",
+                *map(_row, sorted(own, key=lambda entry: entry.page == ERRATA)),
+                "",
+            ]
+    return "\n".join(lines)
+
+
+def _row(entry: Entry) -> str:
+    record = entry.record
+    what = "erratum: " * (entry.page == ERRATA) + _literal(record.what)
+    routes = _literal("; ".join(record.routes))
+    return f"| [{what}](#{entry.label}) | {routes} | {record.discrepancy} | {record.tolerance} |"
+
+
+def _literal(text: str) -> str:
+    return re.sub(r"([|*_$\[\]<`])", r"\\\1", text)
