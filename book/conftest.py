@@ -1,7 +1,6 @@
 """How nbval treats the chapters."""
 
 import pytest
-
 from tools.notebooks import missing_data, needs_data
 
 

@@ -14,24 +14,49 @@ import pytest
 @pytest.mark.skipif(os.name != "posix", reason="it uses POSIX paths and permissions")
 def test_wheel_sdist_and_git_url(root, tmp_path):
     def run(*command, **variables):
-        environment = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}
-        done = subprocess.run(command, cwd=tmp_path, env=environment | variables, capture_output=True, text=True)
+        environment = {
+            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")
+        }
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment | variables, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr[-2000:]
         return done.stdout
 
     def simulate_and_fit(**variables):
         run(binaries / "spomlib", "simulate", "survey.csv", "--seed", "1", **variables)
-        return json.loads(run(binaries / "spomlib", "fit", "survey.csv", "--json", "--report", "r.html", **variables))
+        return json.loads(
+            run(
+                binaries / "spomlib",
+                "fit",
+                "survey.csv",
+                "--json",
+                "--report",
+                "r.html",
+                **variables,
+            )
+        )
 
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", root)
     venv.create(tmp_path / "env", with_pip=True)
     binaries = tmp_path / "env" / "bin"
-    install = binaries / "pip", "install", "--quiet", "--no-compile", "--constraint", root / "constraints.txt"
+    install = (
+        binaries / "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        "--constraint",
+        root / "constraints.txt",
+    )
 
     run(*install, *tmp_path.glob("dist/*.whl"))
-    package = Path(run(binaries / "python", "-c", "import spomlib; print(spomlib.__path__[0])").strip())
+    package = Path(
+        run(binaries / "python", "-c", "import spomlib; print(spomlib.__path__[0])").strip()
+    )
     assert package.is_relative_to(tmp_path) and (package / "py.typed").is_file()
-    assert not {"sphinx", "IPython", "pytest", "tools"} & {path.name for path in package.parent.iterdir()}
+    assert not {"sphinx", "IPython", "pytest", "tools"} & {
+        path.name for path in package.parent.iterdir()
+    }
 
     # Root ignores permissions, so a file also stands wherever a cache folder would go.
     blocked = package / "engine" / "__pycache__"
@@ -44,7 +69,10 @@ def test_wheel_sdist_and_git_url(root, tmp_path):
         blocked.unlink()
     assert expected["converged"] and not list(package.rglob("*.nbi"))
 
-    sources = [*tmp_path.glob("dist/*.tar.gz"), *[f"git+{root.as_uri()}"] * (root / ".git").exists()]
+    sources = [
+        *tmp_path.glob("dist/*.tar.gz"),
+        *[f"git+{root.as_uri()}"] * (root / ".git").exists(),
+    ]
     for source in sources:
         run(*install, "--force-reinstall", "--no-deps", source)
         assert simulate_and_fit()["log_likelihood"] == pytest.approx(expected["log_likelihood"])

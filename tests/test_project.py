@@ -21,7 +21,9 @@ def blocks(path, language):
 @pytest.mark.parametrize("document", ["README.md", "book/guide/command-line.md"])
 def test_the_examples_run(root, document, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    commands = re.findall(r"^(?:\$ )?spomlib (.*)", "".join(blocks(root / document, "(?:console|sh)")), re.M)
+    commands = re.findall(
+        r"^(?:\$ )?spomlib (.*)", "".join(blocks(root / document, "(?:console|sh)")), re.M
+    )
     assert commands
     for command in commands:
         assert main(shlex.split(command, comments=True)) == 0
@@ -35,23 +37,31 @@ def test_the_sample_files_are_one_survey(root, tmp_path):
     for text in blocks(root / "book" / "guide" / "files.md", "text"):
         (tmp_path / "a.csv").write_text(text)
         surveys.append(sp.read_counts(tmp_path / "a.csv"))
-    assert [(c.sites, c.periods, c.values[0, 0, 0]) for c in surveys] == [(("007",), (2019, 2020, 2021), 3)] * 2
+    assert [(c.sites, c.periods, c.values[0, 0, 0]) for c in surveys] == [
+        (("007",), (2019, 2020, 2021), 3)
+    ] * 2
 
 
 def test_the_reference_lists_what_is_public(root):
     text = (root / "book" / "reference" / "api.md").read_text("utf-8")
     assert sorted(re.findall(r"\.\. auto\w+:: spomlib\.(\w+)", text)) == sorted(sp.__all__)
-    owners = [getattr(module, name) for module in (sp, sp.pgf, sp.datasets) for name in module.__all__]
+    owners = [
+        getattr(module, name) for module in (sp, sp.pgf, sp.datasets) for name in module.__all__
+    ]
     for owner in owners:
         members = vars(owner).items() if isinstance(owner, type) else ()
         assert owner.__doc__, owner
-        assert not [n for n, member in members if not n.startswith("_") and not member.__doc__], owner
+        assert not [n for n, member in members if not n.startswith("_") and not member.__doc__], (
+            owner
+        )
 
 
 def test_every_requirement_is_pinned_within_its_range(root):
     project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
     lines = (root / "constraints.txt").read_text("utf-8").split()
-    pins = {canonicalize_name(name): version for name, version in (line.split("==") for line in lines)}
+    pins = {
+        canonicalize_name(name): version for name, version in (line.split("==") for line in lines)
+    }
     extras = project["optional-dependencies"]
     for text in [*project["dependencies"], *(text for extra in extras.values() for text in extra)]:
         requirement = Requirement(text)

@@ -49,7 +49,11 @@ class Box(NamedTuple):
 
 
 def solve(
-    model: Stages, tolerance: float, boxes: dict[object, Box], *, keep_laws: bool = False
+    model: Stages,
+    tolerance: float,
+    boxes: dict[object, dict[float, Box]],
+    *,
+    keep_laws: bool = False,
 ) -> Solution:
     """Solve every site. `boxes` keeps what sufficed, as the start for the next call."""
     sites, periods = model.y.shape[:2]
@@ -73,13 +77,15 @@ def solve(
     def work(_: Integers) -> None:
         for i in queue:
             site = Site(y[i], p[i], model.members, operations, starts, rates[i])
-            key = i, tuple(interval)
-            box = boxes.get(key) or _first_box(model, i, site, tolerance)
+            known = boxes.setdefault((i, tuple(interval)), {})
+            # A box that is too large costs one sweep, and one that is too small several.
+            stricter = [used for used in known if used <= tolerance]
+            box = known[max(stricter)] if stricter else _first_box(model, i, site, tolerance)
             found = _solve_site(site, box, tolerance, i)
             if found is None:
                 log_likelihood[i] = -math.inf
                 continue
-            out, box, boxes[key] = found
+            out, box, known[tolerance] = found
             log_likelihood[i], source[i] = out.log_likelihood, out.source_mean
             mean[i] = out.marginals @ np.arange(out.marginals.shape[2])
             added[i] = out.added @ np.arange(out.added.shape[1])

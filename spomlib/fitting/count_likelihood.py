@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ class CountLikelihood:
     model: Model
     survey: Survey
 
-    @property
+    @cached_property
     def least_detection(self) -> float:
-        return self.model._least_detection
+        return self.model._least_detection(self.survey)
 
     def score(self, rates: Rates, tolerance: float) -> Score:
         return self.model._score(self.survey, rates, tolerance=tolerance)

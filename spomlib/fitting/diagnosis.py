@@ -84,8 +84,8 @@ def diagnose(problem: Problem, peak: Peak, rival: float = -np.inf) -> Result:
     if faint:
         warnings.append(
             f"abundance runs to infinity as {faint[0]} runs to 0: the likelihood keeps rising, or "
-            "stays level, along the way. These counts show the product of the two and no more, so "
-            "do not use the estimate of either. A truncation bound would only hide this."
+            "stays level, as far as it was followed. These counts show the product of the two and "
+            "no more, so do not use the estimate of either. A truncation bound would hide this."
         )
     elif tangled:
         cause = "separate" if len(tangled) > 1 or "," in tangled[0] else "determine"

@@ -134,7 +134,7 @@ def _plausible(fit: "Fit", draws: int, rng: np.random.Generator) -> Iterator[Arr
         for _ in range(200):
             beta = fit._result.beta + axes @ rng.standard_normal(axes.shape[1])
             try:
-                if problem.evaluate(problem.coordinates(beta), 1e-4)[0] > least:
+                if problem.evaluate(problem.coordinates(beta), 1e-6)[0] > least:
                     yield beta
                     break
             except ValueError:

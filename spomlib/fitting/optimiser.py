@@ -11,9 +11,6 @@ from ..engine.limits import TOLERANCE
 from ..inference.rates import Array
 from .problem import Problem
 
-#: The engine's tolerance on the way up. The summit is evaluated to the full tolerance.
-SEARCH_TOLERANCE = 1e-9
-
 #: A curvature below this is flat: a standard error above 20 on the link scale.
 FLAT = 2.5e-3
 
@@ -73,6 +70,8 @@ def climb(
         eta = rates_at[in_beta]
         if predictor.terms != ["Intercept"] or abs(eta[0]) < EXTREME + 2:
             continue
+        if peak.information[in_z, in_z].item() > 1:  # Far out, but well determined.
+            continue
         move = np.zeros(len(start))
         move[in_z] = (np.sign(eta) * (EXTREME - 1) - eta) / predictor.basis[0, 0]
         free = within is None or np.allclose(within @ (move @ within), move)
@@ -92,11 +91,11 @@ def _ascend(
 ) -> Peak:
     """A trust region on BFGS updates. It keeps steps short, since wild rates are costly."""
     axes = np.eye(len(start)) if within is None else within
-    value, gradient = problem.evaluate(start, SEARCH_TOLERANCE)
+    value, gradient = problem.evaluate(start, problem.tolerance)
     if value == -math.inf or not axes.size:
         return Peak(start, value, gradient, np.eye(len(start)))
     if information is None:
-        information = information_at(problem, start, gradient, SEARCH_TOLERANCE)
+        information = information_at(problem, start, gradient, problem.tolerance)
     first = _positive(axes.T @ information @ axes, 0.01)
     scale = first.item() if first.size == 1 else (first + first.T) / 2
     model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
@@ -108,7 +107,7 @@ def _ascend(
         nonlocal best
         if (key := w.tobytes()) not in seen:
             try:
-                value, gradient = problem.evaluate(start + axes @ w, SEARCH_TOLERANCE)
+                value, gradient = problem.evaluate(start + axes @ w, problem.tolerance)
             except ValueError:
                 value, gradient = -math.inf, best[2]
             if not (math.isfinite(value) and np.isfinite(gradient).all()):
@@ -121,13 +120,17 @@ def _ascend(
 
     def curvature(w: Array) -> Array:
         descent(w)
-        return model.get_matrix()
+        return (
+            first if model.first_iteration else model.get_matrix()
+        )  # Till then it is the identity.
 
     def stop_if_done(_: Array) -> None:
         w, value, gradient = best
         slope, z = gradient @ axes, start + axes @ w
-        gain = slope @ np.linalg.lstsq(model.get_matrix(), slope)[0] / 2
-        if (gain < 2e-6 and np.abs(slope).max() < 0.03) or enough(z, value):
+        gain = slope @ np.linalg.lstsq(curvature(w), slope)[0] / 2
+        if (gain < problem.gain and np.abs(slope).max() < 20 * problem.gain**0.5) or enough(
+            z, value
+        ):
             raise StopIteration
         if problem.faint_detection(problem.rates(problem.basis @ z), margin=1.3):
             raise StopIteration
@@ -137,7 +140,7 @@ def _ascend(
         descent, best[0], jac=True, hess=curvature, method="trust-exact",
         callback=stop_if_done, options=options,
     )  # fmt: skip
-    return Peak(start + axes @ best[0], *best[1:], axes @ model.get_matrix() @ axes.T)
+    return Peak(start + axes @ best[0], *best[1:], axes @ curvature(best[0]) @ axes.T)
 
 
 def gain_left(peak: Peak) -> float:
@@ -183,7 +186,10 @@ def search(problem: Problem, starts: Sequence[Array]) -> tuple[Peak, float]:
     fault = ValueError("the counts are impossible under this model, whatever the estimated rates")
     for start in starts:
         try:
-            peak = climb(problem, start, peaks[0].information if peaks else None, enough=known)
+            if peaks:
+                peak = climb(problem.rough(), start, peaks[0].information, enough=known)
+            else:
+                peak = climb(problem, start)
         except ValueError as error:
             fault = error
             continue

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
@@ -31,6 +31,9 @@ class Problem:
     likelihood: Likelihood
     predictors: Sequence[Predictor]
     fixed: Rates
+    #: The engine's tolerance during a climb, and the gain in log L that is too small to pursue.
+    tolerance: float = 1e-9
+    gain: float = 2e-6
 
     @classmethod
     def of(
@@ -57,6 +60,10 @@ class Problem:
             else:
                 predictors.append(Predictor.of(parameter, value, counts))
         return cls(likelihood, predictors, fixed)
+
+    def rough(self) -> "Problem":
+        """The same, for the many climbs whose summits are needed to three decimals only."""
+        return replace(self, tolerance=1e-6, gain=3e-4)
 
     @cached_property
     def basis(self) -> Array:

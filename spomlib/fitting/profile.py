@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from .diagnosis import FitWarning, Result
-from .optimiser import SEARCH_TOLERANCE, Peak, climb, information_at
+from .optimiser import Peak, climb, information_at
 from .problem import Problem
 
 #: An end that lies further than this on the link scale is the end of the rate's range.
@@ -19,8 +19,8 @@ _CLOSE = 2e-3
 
 def summit(problem: Problem, result: Result) -> Peak:
     z = problem.coordinates(result.beta)
-    value, gradient = problem.evaluate(z, SEARCH_TOLERANCE)
-    return Peak(z, value, gradient, information_at(problem, z, gradient, SEARCH_TOLERANCE))
+    value, gradient = problem.evaluate(z, problem.tolerance)
+    return Peak(z, value, gradient, information_at(problem, z, gradient, problem.tolerance))
 
 
 def profile_end(problem: Problem, result: Result, top: Peak, index: int, quantile: float) -> float:
@@ -32,7 +32,7 @@ def profile_end(problem: Problem, result: Result, top: Peak, index: int, quantil
     # The other coefficients start where the normal approximation would put them.
     ridge = np.linalg.solve(top.information + 0.5 * np.eye(len(row)), row)
     ridge = sign * ridge * unit / (row @ ridge) if row @ ridge > 0 else sign * row / unit
-    visited = {0.0: top}
+    visited, problem = {0.0: top}, problem.rough()
 
     def excess(distance: float) -> float:
         if distance not in visited:

@@ -125,8 +125,8 @@ def _on(fit: "Fit", counts: Counts) -> Problem:
 
 
 def _refitted(problem: Problem, beta: Array, information: Array | None) -> Array:
-    peak = climb(problem, problem.coordinates(beta), information)
-    if not np.isfinite(peak.log_likelihood) or np.abs(peak.gradient).max(initial=0) > 0.5:
+    peak = climb(problem.rough(), problem.coordinates(beta), information)
+    if not np.isfinite(peak.log_likelihood) or np.abs(peak.gradient).max(initial=0) > 1:
         raise ValueError("the search did not converge")
     return problem.basis @ peak.z
 

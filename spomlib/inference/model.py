@@ -46,8 +46,6 @@ class Model(ABC):
     #: The names along the last axis of abundance and of counts; None without such an axis.
     _stages: tuple[str, ...] | None = None
     _classes: tuple[str, ...] | None = None
-    #: A fit follows detection no lower than this, since the cost grows with abundance.
-    _least_detection = 0.01
 
     def log_likelihood(self, counts: Any, **rates: Any) -> float:
         """The log-probability of the counts, or −inf where they are impossible.
@@ -162,6 +160,10 @@ class Model(ABC):
 
     def _checked(self, rates: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
         return checked_rates(self._parameters, rates, shape, repr(self))
+
+    def _least_detection(self, survey: Survey) -> float:
+        """A fit follows detection no lower than this, since the cost grows with abundance."""
+        return 0.01 if self._stages is None else 0.03
 
     def _on_boundary(self, rates: Rates) -> bool:
         """Whether any rate but detection is at an end of its range."""

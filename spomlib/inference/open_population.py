@@ -119,8 +119,6 @@ class OpenPopulation(OneStage):
         )
         self._options = {"dynamics": dynamics, "initial": initial}
         self._initial, self._drivers = INITIAL_LAWS[initial], self._dynamics.drivers
-        if self._dynamics.linear:
-            self._least_detection = 1e-9
 
     def __repr__(self) -> str:
         return "OpenPopulation(dynamics={dynamics!r}, initial={initial!r})".format(**self._options)
@@ -140,6 +138,11 @@ class OpenPopulation(OneStage):
         return np.where(n > 0, n * self._dynamics.offspring(n, rates), 0) + self._dynamics.influx(
             rates
         )
+
+    def _least_detection(self, survey: Survey) -> float:
+        """The cost of the Taylor form is set by the counts, whatever the abundance."""
+        cheap = self._dynamics.linear and survey.y.clip(min=0).sum(axis=(1, 2)).max() <= 500
+        return 1e-9 if cheap else 0.03 if survey.y.max() > 100 else super()._least_detection(survey)
 
     def _start(self, survey: Survey, detection: float = 0.5) -> dict[str, float]:
         first, usual = self._start_abundance(survey, detection)

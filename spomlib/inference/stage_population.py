@@ -55,8 +55,6 @@ class StagePopulation(Model):
     -7.1902
     """
 
-    _least_detection = 0.03
-
     def __init__(
         self,
         stages: Sequence[str],
@@ -213,15 +211,15 @@ class StagePopulation(Model):
                 self._cycle.add_slopes(slopes, part, slope, rates)
         return Score(out.log_likelihood, slopes)
 
-    def _joints(self, survey: Survey, rates: Rates) -> list[list[Array]]:
-        out = self._solve(survey, rates, TOLERANCE, keep_laws=True)
+    def _joints(self, survey: Survey, rates: Rates, tolerance: float) -> list[list[Array]]:
+        out = self._solve(survey, rates, tolerance, keep_laws=True)
         survey.refuse_impossible(out.log_likelihood, "abundance has no law given them")
         return out.joints
 
     def _posterior(self, survey: Survey, rates: Rates) -> Posterior:
         size = len(self._cycle.stages)
         laws = np.empty((*survey.y.shape[:2], size + 1), dtype=object)
-        for site, joints in enumerate(self._joints(survey, rates)):
+        for site, joints in enumerate(self._joints(survey, rates, TOLERANCE)):
             for period, joint in enumerate(joints):
                 laws[site, period] = list(_laws_of(joint))
         each: Laws = laws[..., :size]
@@ -231,7 +229,7 @@ class StagePopulation(Model):
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
     ) -> Integers:
         draws = []
-        for *_, joint in self._joints(survey, rates):
+        for *_, joint in self._joints(survey, rates, 1e-6):  # Finer than any sample can show.
             cells = rng.choice(joint.size, size, p=joint.ravel() / joint.sum())
             draws.append(np.stack(np.unravel_index(cells, joint.shape), axis=-1))
         return np.stack(draws, axis=1)

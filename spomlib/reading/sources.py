@@ -98,7 +98,10 @@ def decode(content: bytes, encoding: str | None) -> str:
         )
     # A code page makes a valid UTF-8 letter only by accident, and seldom.
     as_utf8 = content.decode("utf-8", "replace")
-    if len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd") or not before.isascii():
+    if (
+        len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd")
+        or not before.isascii()
+    ):
         raise ValueError(f"Line {line} is not UTF-8, though other text in the file is. Retype it.")
     word = re.split(r'[,;\t"\r\n]', before[-30:])[-1]
     word += re.split(r'[,;\t"\r\n]', text[len(before) :][:30])[0]

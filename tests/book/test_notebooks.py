@@ -19,13 +19,18 @@ def test_a_stored_notebook_gives_nbval_something_to_compare(path):
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     kinds = {kind for output in outputs(notebook) for kind in output.get("data", ())}
     assert ("image/png" in kinds) == needs_data(path)
-    text = "".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs(notebook))
+    text = "".join(
+        o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs(notebook)
+    )
     assert re.search(r"\d{3}", text) and "ipykernel" not in text
     assert not any(output.get("name") == "stderr" for output in outputs(notebook))
 
 
 def test_the_ledger_has_every_id_of_the_specification(shared):
-    wanted = {"bridge", *re.findall(r"^\| `([\w-]+)`", (shared / "claims.md").read_text("utf-8"), re.M)}
+    wanted = {
+        "bridge",
+        *re.findall(r"^\| `([\w-]+)`", (shared / "claims.md").read_text("utf-8"), re.M),
+    }
     assert len(wanted) == 29
     assert wanted <= {name for section in read_sections() for name in section.claims}
 
@@ -37,7 +42,9 @@ def test_verdicts_come_from_the_runs(entries):
 
 def test_a_claim_without_a_check_stops_the_build(entries):
     with pytest.raises(SystemExit, match="survival has no check"):
-        ledger.page(read_sections(), [entry for entry in entries if entry.record.claim != "survival"])
+        ledger.page(
+            read_sections(), [entry for entry in entries if entry.record.claim != "survival"]
+        )
 
 
 def test_every_claim_has_a_mistake_that_still_applies():

@@ -22,14 +22,23 @@ def lab(browser, tmp_path):
     settings = tmp_path / "settings" / "@jupyterlab" / "notebook-extension"
     settings.mkdir(parents=True)
     (settings / "tracker.jupyterlab-settings").write_text('{"windowingMode": "none"}')
-    folders = dict(JUPYTER_RUNTIME_DIR="run", JUPYTER_CONFIG_DIR="config", JUPYTERLAB_SETTINGS_DIR="settings",
-                   JUPYTERLAB_WORKSPACES_DIR="workspaces")
+    folders = dict(
+        JUPYTER_RUNTIME_DIR="run",
+        JUPYTER_CONFIG_DIR="config",
+        JUPYTERLAB_SETTINGS_DIR="settings",
+        JUPYTERLAB_WORKSPACES_DIR="workspaces",
+    )
     environment = os.environ | {name: str(tmp_path / folder) for name, folder in folders.items()}
     environment["PATH"] = os.path.dirname(sys.executable) + os.pathsep + environment["PATH"]
     options = "--no-browser --allow-root --ip=127.0.0.1 --expose-app-in-browser --LabApp.news_url="
-    offline = "--LabApp.extension_manager=readonly", "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"
+    offline = (
+        "--LabApp.extension_manager=readonly",
+        "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    )
     command = [sys.executable, "-m", "jupyterlab", *options.split(), *offline]
-    with subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL) as server:
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL
+    ) as server:
         try:
             deadline = time.monotonic() + 120
             while not (found := list(tmp_path.glob("run/jpserver-*-open.html"))):

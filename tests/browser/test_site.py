@@ -26,7 +26,12 @@ PROSE = """() => {
 
 @pytest.fixture(scope="module")
 def address(browser):
-    sources = [p for top in (BOOK, ROOT / "spomlib") for p in top.rglob("*.*") if "__pycache__" not in p.parts]
+    sources = [
+        p
+        for top in (BOOK, ROOT / "spomlib")
+        for p in top.rglob("*.*")
+        if "__pycache__" not in p.parts
+    ]
     index = HTML / "index.html"
     if not index.exists() or index.stat().st_mtime < max(path.stat().st_mtime for path in sources):
         site.main()
@@ -59,20 +64,31 @@ def anchors(path):
 @pytest.mark.parametrize("name", PAGES)
 def test_page(page, address, name):
     open_page(page, f"{address}/{name}.html")
-    assert page.locator("article .math").count() == page.locator("article .math mjx-container").count()
+    assert (
+        page.locator("article .math").count() == page.locator("article .math mjx-container").count()
+    )
     assert page.locator("mjx-merror, mjx-mtext[style*='red']").count() == 0
-    assert not re.findall(r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\*\*).{0,20}", page.evaluate(PROSE))
+    assert not re.findall(
+        r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\*\*).{0,20}", page.evaluate(PROSE)
+    )
 
-    images = page.locator("article img").evaluate_all("all => all.map(i => [i.naturalWidth, i.alt])")
+    images = page.locator("article img").evaluate_all(
+        "all => all.map(i => [i.naturalWidth, i.alt])"
+    )
     assert all(width > 0 and len(alt.split()) > 4 for width, alt in images)
     for link in page.locator("a[href]").evaluate_all("all => all.map(a => a.href)"):
         if link.startswith(address):
             target = HTML / unquote(urlsplit(link).path[1:])
             assert target.is_file(), link
-            assert target.suffix != ".html" or unquote(urlsplit(link).fragment) in anchors(target), link
+            assert target.suffix != ".html" or unquote(urlsplit(link).fragment) in anchors(
+                target
+            ), link
 
     sliders = page.locator(".spom-slider")
-    is_chapter = (ROOT / f"{name}.ipynb").exists() and name not in (PAGES[0], "book/reference/errata")
+    is_chapter = (ROOT / f"{name}.ipynb").exists() and name not in (
+        PAGES[0],
+        "book/reference/errata",
+    )
     assert (sliders.count() > 0) == is_chapter
     for slider in sliders.all():
         control, shown = slider.locator("input"), slider.locator("img:visible")

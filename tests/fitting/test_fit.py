@@ -82,6 +82,11 @@ def test_the_rates_of_a_fit_go_back_into_its_model(survey, fit):
     assert model.log_likelihood(survey, **fit.rates) == pytest.approx(fit.log_likelihood)
 
 
+def test_a_large_abundance_is_no_boundary():
+    fit = model.fit([[[5000]], [[5100]]], **STILL)
+    assert not fit.warnings and fit.rates["abundance"] == pytest.approx(5050)
+
+
 def test_comparison(survey, fit):
     plain = model.fit(survey)
     table = sp.compare({"plain": plain, "full": fit})
@@ -155,7 +160,10 @@ def test_the_higher_of_two_peaks_is_found():
             terms = np.array([0, 1]) - (z[0] - np.array([-3, 3])) ** 2 / 2
             return special.logsumexp(terms), np.array([special.softmax(terms) @ ([-3, 3] - z[0])])
 
-        basis, blocks, rates = np.eye(1), tuple, list
+        basis, blocks, rates, tolerance, gain = np.eye(1), tuple, list, 1e-9, 1e-6
+
+        def rough(self):
+            return self
 
         def faint_detection(self, *_, **__):
             return []
