@@ -39,5 +39,7 @@ sphinx:
     bibtex_default_style: plain
     autodoc_member_order: bysource
     autodoc_typehints: none
+    # Links to other projects' manuals would need the network.
+    nitpick_ignore_regex: [["py:class", "(numpy|pandas|collections)\\..*"]]
     napoleon_use_rtype: false
     napoleon_use_ivar: true

@@ -19,15 +19,15 @@ ERRATA = "reference/errata"
 _OPENING = """\
 # The ledger
 
-This page is generated from the run that built the book. It lists {claims} claims and {checks} checks,
-and the build fails if a claim has no check or a check fails. The field studies' rows come from their
-stored run.
+This page is generated from the run that built the book. It lists {claims} claims and {checks}
+checks, and the build fails if a claim has no check or a check fails. The field studies' rows come
+from their stored run.
 
 A check compares two independent routes to one quantity. A simulation's tolerance comes from its
-standard error, at a false-alarm rate of one in a million, and a limit theorem is checked by its rate.
-A claim is **confirmed** if it holds as its source states it. It is **corrected** if the
-{{doc}}`errata <errata>` have a counterexample to the source's wording; the statement here is then the
-mended one.
+standard error, at a false-alarm rate of one in a million, and a limit theorem is checked by its
+rate. A claim is **confirmed** if it holds as its source states it. It is **corrected** if the
+{{doc}}`errata <errata>` have a counterexample to the source's wording; the statement here is then
+the mended one.
 """
 
 
@@ -65,9 +65,10 @@ def page(sections: Sequence[Section], entries: Sequence[Entry]) -> str:
             if not any(fnmatch(entry.page, section.chapters) for entry in own):
                 raise SystemExit(f"The claim {name} has no check in book/{section.chapters}")
             refuted = any(e.page == ERRATA and e.record.kind == "differs" for e in own)
+            verdict = "Corrected" if refuted else "Confirmed"
             lines += [
                 f"### `{name}`\n",
-                f"**{'Corrected' if refuted else 'Confirmed'}** ({claim.source}). {claim.statement}\n",
+                f"**{verdict}** ({claim.source}). {claim.statement}\n",
                 "| check | routes | discrepancy | tolerance |\n|---|---|---|---|",
                 *map(_row, sorted(own, key=lambda entry: entry.page == ERRATA)),
                 "",

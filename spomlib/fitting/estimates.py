@@ -43,7 +43,7 @@ class Estimates:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: lower is better."""
+        """Akaike's criterion. Lower is better."""
         return 2 * (self.degrees_of_freedom - self.log_likelihood)
 
     @property
@@ -72,7 +72,7 @@ class Estimates:
 
     @property
     def rates(self) -> dict[str, Any]:
-        """Every rate on the natural scale, as a model's methods take it: a float if constant.
+        """Every rate on the natural scale, as a model's methods take it. A constant is a float.
 
         An estimated detection is NaN at a missed visit, if its formula tells that visit apart.
         """

@@ -34,7 +34,7 @@ class Simulation(NamedTuple):
 
     #: What the observers saw.
     counts: Counts
-    #: What was there: shape (site, period), or (site, period, stage).
+    #: What was there, with shape (site, period), or (site, period, stage).
     abundance: Integers
 
 

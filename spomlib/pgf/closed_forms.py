@@ -27,7 +27,7 @@ class PolynomialForm:
 
     @property
     def exponent(self) -> Array:
-        """The coefficients of f₁: entry k belongs to s^k, with one axis a stage."""
+        """The coefficients of f₁. Entry k belongs to s^k, with one axis a stage."""
         a = series.exp(self._log_a)
         a.flat[0] = self._level - a.sum()
         return a

@@ -130,7 +130,7 @@ class PGF:
 
     @cached_property
     def log_likelihood(self) -> float:
-        """log F(1), the log-probability of the evidence: −inf where that is impossible."""
+        """log F(1), the log-probability of the evidence, or −inf where that is impossible."""
         return log_value(self._chain, np.zeros(self.stages))
 
     def coefficients(self, upto: ArrayLike) -> Array:
