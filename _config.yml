@@ -27,6 +27,7 @@ sphinx:
   config:
     language: en
     html_static_path: [book/_static]
+    html_css_files: [book.css]
     html_theme_options:
       navbar_persistent: []
       # The arrow keys belong to the sliders.

@@ -17,7 +17,7 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         met = self.ratio >= self.target if self.at_least else self.ratio <= self.target
-        ratio = f"{self.ratio:,.0f}" if self.ratio >= 20 else f"{self.ratio:.2g}"
+        ratio = f"{self.ratio:,.0f}" if self.ratio >= 20 else f"{self.ratio:.3g}"
         target = f"{'≥' if self.at_least else '≤'} {self.target:,g}, {'met' if met else 'MISSED'}"
         return f"| {self.work} | {self.ours} | {self.against} | {ratio} | {target} |"
 

@@ -1,6 +1,6 @@
 """The one look of every figure, in the book and in the library's own plots.
 
-The colours are Okabe and Ito's, which readers with any common colour blindness can tell apart.
+The colours are Okabe and Ito's, made for readers with colour blindness, but for a truer red.
 Figures keep an opaque white ground, so that they read the same on a light and on a dark page.
 """
 
@@ -14,7 +14,7 @@ class Palette(NamedTuple):
     """The colours by name, in the order in which a plot takes them."""
 
     blue: str = "#0072B2"
-    red: str = "#D55E00"
+    red: str = "#CC3311"
     green: str = "#009E73"
     orange: str = "#E69F00"
     purple: str = "#CC79A7"

@@ -1,6 +1,7 @@
 """Execute notebooks and store their outputs: text alone, but figures too in the field studies."""
 
 import argparse
+import base64
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import nbformat
 
 from spomlib.book.checks import RECORD_KEY
 
-from .notebooks import all_notebooks, execute, needs_data, outputs, side_by_side
+from .notebooks import BOOK, all_notebooks, execute, needs_data, outputs, side_by_side
 
 TEXT = ("text/plain",)
 METADATA = {
@@ -25,6 +26,9 @@ def refresh(path: Path) -> None:
     notebook.nbformat_minor = 5
     for number, cell in enumerate(notebook.cells):
         cell.id = f"cell-{number}"
+    if path == BOOK / "intro.ipynb":  # The README shows the same picture.
+        (picture,) = (o.data["image/png"] for o in outputs(notebook) if "data" in o)
+        (BOOK / "cover.png").write_bytes(base64.b64decode(picture))
     if not needs_data(path):
         for output in outputs(notebook):
             if "data" in output:

@@ -136,7 +136,7 @@ def check_rate(
     names = ["fitted slope", "slope in theory"]
     lines = {
         "sizes": ", ".join(f"{size:g}" for size in n),
-        "errors": ", ".join(f"{value:.3g}" for value in error),
+        "values": ", ".join(f"{value:.3g}" for value in error),
         names[0]: f"{fitted:.3f}",
         names[1]: f"{slope:g}",
     }

@@ -109,10 +109,9 @@ def solve(
     laws = [(0, 0, 0, np.empty(0))][:0]
     work = np.zeros(length + 2, kind.dtype)
     for site in sites:
+        kept = laws if keep_laws else laws[:0]
         if _possible(model, site):
-            out.status[site] = _sweep(model, site, out, rows, work, depth, tolerance, laws)
-            if not keep_laws:
-                laws.clear()
+            out.status[site] = _sweep(model, site, out, rows, work, depth, tolerance, kept)
         else:
             out.status[site], out.log_likelihood[site] = DONE, -math.inf
         if out.status[site] != DONE:

@@ -77,12 +77,11 @@ def solve(
 
     # The adjoint needs each operation's input. Where those are many, it computes them again.
     state, log_likelihood, again = np.ones(1, kind.dtype), 0.0, cells > _KEPT
-    inputs, tables, filters, weights = [state][:0], [state][:0], [state], [state][:0]
+    inputs, tables, filters, weights = [state] * count, [state] * count, [state], [state][:0]
     for t in range(periods):
         state = _advance(site, t, state, shapes, reach, inputs, tables)
-        if again:
-            inputs.clear()
-            tables.clear()
+        for o in range(site.starts[t], site.starts[t + 1] if again else 0):
+            inputs[o] = tables[o] = kind  # Numba's clear and pop would leak the arrays.
         weight, log_peak = _observation(site, t, tops[t] + 1, kind)
         for i in range(len(state)):
             state[i] = times(state[i], weight[i])
@@ -112,13 +111,14 @@ def solve(
             before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o)
             adjoint, source_mean[o] = _apply_adjoint(
                 _rearranged(adjoint, after, axes, False),
-                inputs.pop(),
-                tables.pop(),
+                inputs[o],
+                tables[o],
                 site.operations[o],
                 _sizes(before, after, axes, reach[o]),
                 added[o],
             )
             adjoint = _rearranged(adjoint, before, axes, True)
+            inputs[o] = tables[o] = kind
     return DONE, log_likelihood, added, source_mean, marginals, joints[::-1]
 
 
@@ -135,13 +135,13 @@ def _advance(
     inputs: list[Numbers],
     tables: list[Numbers],
 ) -> Numbers:
-    """Apply the operations that lead to a period, and append the input and the table of each."""
+    """Apply the operations that lead to a period, and keep the input and the table of each."""
     for o in range(site.starts[t], site.starts[t + 1]):
         before, after, axes = shapes[o, 0], shapes[o, 1], _axes(site, o)
         sizes = _sizes(before, after, axes, reach[o])
-        inputs.append(_rearranged(state, before, axes, False))
-        tables.append(_table(site.operations[o, 0], site.rates[o], sizes, state))
-        state = _apply(inputs[-1], tables[-1], site.operations[o, 1], sizes)
+        inputs[o] = _rearranged(state, before, axes, False)
+        tables[o] = _table(site.operations[o, 0], site.rates[o], sizes, state)
+        state = _apply(inputs[o], tables[o], site.operations[o, 1], sizes)
         state = _rearranged(state, after, axes, True)
     return state
 

@@ -68,10 +68,10 @@ def diagnose(problem: Problem, peak: Peak, rival: float = -np.inf) -> Result:
     for predictor, in_beta, in_z in problem.blocks():
         name = predictor.parameter.name
         alone = np.linalg.norm(level[in_z], 2) > 0.97 if level[in_z].size else False
-        end = _end_reached(predictor, beta[in_beta]) if alone or len(involved) > 1 else None
+        end = _end_reached(predictor, beta[in_beta]) if alone else None
         if faint and (name in faint or name.startswith("abundance")):
             notes[in_beta] = RUNAWAY
-        elif lost[in_beta].any() and end and alone and not predictor.aliased.size:
+        elif lost[in_beta].any() and end and not predictor.aliased.size:
             notes[in_beta][lost[in_beta]] = BOUNDARY
             warnings.append(
                 f"{name} is on its boundary, {end}. It has no standard error, and the other "

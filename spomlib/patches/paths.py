@@ -31,5 +31,10 @@ def simulate_paths(
     paths = np.empty((steps + 1, width), dtype=np.int64)
     paths[0] = n0
     for t in range(steps):
-        paths[t + 1] = step(paths[t], generator)
+        order: slice | NDArray[np.intp] = slice(None)
+        # NumPy's binomial sampler keeps its set-up while n stays the same, so equal states
+        # are drawn together.
+        if width >= 2000 and paths[t].max() < width:
+            order = paths[t].astype(np.uint16).argsort(kind="stable")
+        paths[t + 1][order] = step(paths[t][order], generator)
     return paths[:, 0] if size is None else paths.T
