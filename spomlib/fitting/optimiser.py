@@ -188,6 +188,9 @@ def search(problem: Problem, starts: Sequence[Array]) -> tuple[Peak, float]:
         try:
             if peaks:
                 peak = climb(problem.rough(), start, peaks[0].information, enough=known)
+                close = peak.log_likelihood > peaks[0].log_likelihood - 3
+                if close and not known(peak.z, peak.log_likelihood):  # It may be a mere shoulder.
+                    peak = climb(problem, peak.z, enough=known)
             else:
                 peak = climb(problem, start)
         except ValueError as error:
@@ -199,5 +202,5 @@ def search(problem: Problem, starts: Sequence[Array]) -> tuple[Peak, float]:
         raise fault
     best, *others = sorted(peaks, key=lambda peak: -peak.log_likelihood)
     best = finish(problem, best)
-    rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.01]
+    rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.02]
     return best, max(rivals, default=-math.inf)
