@@ -20,10 +20,8 @@ from .arithmetic import (
     clear,
     copy,
     dot,
-    exp,
     inverse,
     log,
-    plus,
     scale,
     times,
     total,
@@ -31,11 +29,17 @@ from .arithmetic import (
 from .compiled import Array, Integers, allocating, inner, kernel
 from .initial import initial_series, initial_slopes
 from .limits import MAX_CELLS, MAX_WORK
+from .taylor_steps import (
+    EXTRA,
+    arrive,
+    moments,
+    observe,
+    observe_adjoint,
+    reproduce,
+    reproduce_adjoint,
+)
 
 DONE, OUT_OF_RANGE, FOR_THE_LATTICE, _TOO_FEW_ORDERS = range(4)
-
-#: Orders beyond the likelihood's own, which give the mean and the variance.
-_EXTRA = 2
 
 #: The unit of z is q, but no less than this: where q = 0 the extra orders must not vanish.
 _LEAST_UNIT = 1e-30
@@ -93,7 +97,7 @@ def solve(
             for t in range(periods):
                 for v in range(visits + 1):
                     cap = orders[min(t + (v == visits), periods - 1)]
-                    sizes[t, v] = min(later[t, v], cap) + 1 + _EXTRA
+                    sizes[t, v] = min(later[t, v], cap) + 1 + EXTRA
                 work, on_lattice = work + float(sizes[t, 0]) ** 2, on_lattice + 200 * abundance[t]
             affordable = periods * float(sizes.max()) < MAX_CELLS / 4 and work < MAX_WORK / 10
             if affordable and (insist or work <= max(on_lattice, 200.0**2 * periods)):
@@ -176,20 +180,20 @@ def _sweep(
 
     log_likelihood, swell, capped = 0.0, 0.0, False
     for t in range(periods):
-        capped |= sizes[t, 0] - 1 - _EXTRA < later[t, 0]
+        capped |= sizes[t, 0] - 1 - EXTRA < later[t, 0]
     initial_series(a, sizes[0, 0], model.initial, mean, shape, q[0, 0], r[0, 0])
     for t in range(periods):
         size = sizes[t, 0]
         if t:
             growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
             swell = max(swell, growth * size)
-            _reproduce(a, size, growth, stay, shift, c, d)
-            _arrive(a, size, rates[t - 1, 2], q[t, 0], r[t, 0], c, False)
+            reproduce(a, size, growth, stay, shift, c, d)
+            arrive(a, size, rates[t - 1, 2], q[t, 0], r[t, 0], c, False)
         copy(before[t], a, size)
         for v in range(visits):
             if y[t, v] >= 0:
                 point = u[t, v + 1], r[t, v + 1], r[t, v]
-                _observe(a, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+                observe(a, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
             else:
                 clear(a, sizes[t, v], sizes[t, v + 1])
         size = sizes[t, visits]
@@ -219,21 +223,21 @@ def _sweep(
         for v in range(visits - 1, -1, -1):
             if y[t, v] >= 0:
                 point = u[t, v + 1], r[t, v + 1], r[t, v]
-                _observe_adjoint(b, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
+                observe_adjoint(b, sizes[t, v], sizes[t, v + 1], y[t, v], p[t, v], point)
             else:
                 clear(b, sizes[t, v + 1], sizes[t, v])
         size, message = sizes[t, 0], before[t]
-        edge = highest = size - 1 - _EXTRA
+        edge = highest = size - 1 - EXTRA
         while highest and as_float(times(b[highest], message[highest])) < tolerance / 30:
             highest -= 1
         enough[t] = highest + 3
         if edge < later[t, 0]:
             # A weight that still rises at the edge may be the foot of another mode.
             rising = below(times(b[edge - 1], message[edge - 1]), times(b[edge], message[edge]))
-            if rising or not as_float(dot(b, edge, message, edge, 1 + _EXTRA)) < tolerance:
+            if rising or not as_float(dot(b, edge, message, edge, 1 + EXTRA)) < tolerance:
                 _more_orders(orders, t - 1, t + 2)
                 status = _TOO_FEW_ORDERS
-        out.mean[site, t], out.variance[site, t] = _moments(b, message, size, u[t, 0] / r[t, 0])
+        out.mean[site, t], out.variance[site, t] = moments(b, message, size, u[t, 0] / r[t, 0])
         if not math.isfinite(out.mean[site, t]):
             return OUT_OF_RANGE
         if t == 0:
@@ -244,12 +248,12 @@ def _sweep(
         qt, rt, slopes = q[t, 0], r[t, 0], out.rate_slopes[site, t - 1]
         growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
         slopes[2] = rt * as_float(dot(b, 1, message, 0, size - 1)) - qt
-        _arrive(b, size, iota, qt, rt, c, True)
+        arrive(b, size, iota, qt, rt, c, True)
         if smooth:
             for k in range(size - 1):
                 a[k] = times(after[t - 1, k + 1], (k + 1) / r[t - 1, visits])
-            _reproduce(a, size - 1, growth, stay, shift, c, d)
-            _arrive(a, size - 1, gamma, qt, rt, c, False)
+            reproduce(a, size - 1, growth, stay, shift, c, d)
+            arrive(a, size - 1, gamma, qt, rt, c, False)
             d0 = as_float(dot(b, 0, a, 0, size - 1))
             d1 = as_float(dot(b, 1, a, 0, size - 1))
             d2 = as_float(dot(b, 2, a, 0, size - 2))
@@ -257,7 +261,7 @@ def _sweep(
             slopes[1] = (1 - omega * qt) * slopes[0] + omega * rt * (rt * d2 - qt * d1)
             if not math.isfinite(slopes[1]):
                 return OUT_OF_RANGE
-        _reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
+        reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
 
     if status != DONE:
         return status
@@ -276,134 +280,3 @@ def _step_terms(rates: Array, t: int, q: Array, u: Array, r: Array) -> tuple[flo
     omega, gamma = rates[t, 0], rates[t, 1]
     barren = math.exp(-gamma * q[t + 1, 0]) if gamma else 1.0
     return gamma * r[t + 1, 0], omega * barren * r[t + 1, 0] / r[t, -1], u[t, -1] / r[t, -1]
-
-
-@inner
-def _powers(out: Numbers, size: int, base: float) -> None:
-    out[0] = 1
-    for k in range(size - 1):
-        out[k + 1] = times(out[k], base)
-
-
-@inner
-def _reproduce(
-    a: Numbers, size: int, growth: float, stay: float, shift: float, v: Numbers, powers: Numbers
-) -> None:
-    """A(F(s)) = Σ_m (γh)^m/m! · (θ^m A)(x + ω e^{−γq} h), where θ = s d/ds."""
-    _powers(powers, size, stay)
-    for k in range(size):
-        v[k], a[k] = a[k], times(a[k], powers[k])
-    for m in range(1, size if growth else 1):
-        rate, at = growth / m, np.uint64(m)
-        for k in range(size - m):
-            v[k] = plus(times(v[k], rate * k), times(v[k + 1], rate * shift * (k + 1)))
-        for j in range(np.uint64(size - m if stay else 1)):
-            a[at + j] = plus(a[at + j], times(v[j], powers[j]))
-
-
-@inner
-def _reproduce_adjoint(
-    b: Numbers,
-    size: int,
-    growth: float,
-    stay: float,
-    shift: float,
-    old: Numbers,
-    new: Numbers,
-    powers: Numbers,
-) -> None:
-    """The transpose of `_reproduce`, by Horner's rule."""
-    _powers(powers, size, stay)
-    if not growth:
-        for k in range(size):
-            b[k] = times(b[k], powers[k])
-        return
-    clear(old, 0, size)
-    clear(new, 0, size)
-    for m in range(size - 1, -1, -1):
-        rate, at = growth / (m + 1), np.uint64(m)
-        new[0] = b[m]
-        for k in range(size - m - 1):
-            new[k + 1] = times(plus(old[k + 1], times(old[k], shift)), rate * (k + 1))
-        for j in range(np.uint64(1), np.uint64(size - m if stay else 1)):
-            new[j] = plus(new[j], times(b[at + j], powers[j]))
-        old, new = new, old
-    copy(b, old, size)
-
-
-@inner
-def _arrive(
-    a: Numbers, size: int, mean: float, q: float, r: float, work: Numbers, adjoint: bool
-) -> None:
-    """Multiply by e^{mean (s − 1)}, or apply the transpose of that."""
-    if not mean:
-        return
-    # Taking the terms in pairs halves the passes over the result.
-    for k in range(size):
-        work[k], a[k] = a[k], 0
-    weight, one = exp(a, -mean * q), np.uint64(1)
-    for j in range(0, size, 2):
-        second, at, left = times(weight, mean * r / (j + 1)), np.uint64(j), np.uint64(size - j - 1)
-        if adjoint:
-            for k in range(left):
-                pair = plus(times(work[at + k], weight), times(work[at + k + one], second))
-                a[k] = plus(a[k], pair)
-            a[left] = plus(a[left], times(work[size - 1], weight))
-        else:
-            a[at] = plus(a[at], times(work[0], weight))
-            for k in range(left):
-                pair = plus(times(work[k + one], weight), times(work[k], second))
-                a[at + k + one] = plus(a[at + k + one], pair)
-        weight = times(second, mean * r / (j + 2))
-
-
-@inner
-def _observe(
-    a: Numbers, size: int, kept: int, y: int, p: float, point: tuple[float, float, float]
-) -> None:
-    """(ps)^y/y! A^(y)((1 − p)s): a shift and a rescaling, then a binomial product."""
-    u, r, r_before = point
-    weight, missed = a.dtype.type(1), (1 - p) * r / r_before
-    for k in range(min(kept, size - y)):
-        a[k] = times(a[np.uint64(k + y)], weight)
-        weight = times(weight, missed * (k + 1 + y) / (k + 1))
-    clear(a, max(size - y, 0), kept)
-    gone, again = u * p / r_before, r * p / r_before
-    for _ in range(y):
-        carried = a.dtype.type(0)
-        for k in range(kept):
-            a[k], carried = plus(times(a[k], gone), carried), times(a[k], again)
-
-
-@inner
-def _observe_adjoint(
-    b: Numbers, size: int, kept: int, y: int, p: float, point: tuple[float, float, float]
-) -> None:
-    u, r, r_before = point
-    gone, again = u * p / r_before, r * p / r_before
-    b[kept] = 0
-    for _ in range(y):
-        for k in range(kept):
-            b[k] = plus(times(b[k], gone), times(b[k + 1], again))
-    weight, missed, used = b.dtype.type(1), (1 - p) * r / r_before, min(kept, size - y)
-    for k in range(used):
-        b[k] = times(b[k], weight)
-        weight = times(weight, missed * (k + 1 + y) / (k + 1))
-    if y:
-        for k in range(used - 1, -1, -1):
-            b[k + y] = b[k]
-        clear(b, 0, min(y, size))
-        clear(b, used + y, size)
-
-
-@inner
-def _moments(b: Numbers, a: Numbers, size: int, shift: float) -> tuple[float, float]:
-    """The posterior mean and variance, by inserting s d/ds and s² d²/ds²."""
-    mean = pairs = 0.0
-    for k in range(size - _EXTRA):
-        marked = k * as_float(times(b[k], a[k]))
-        unmarked = shift * (k + 1) * as_float(times(b[k], a[k + 1]))
-        two = shift * shift * (k + 1) * (k + 2) * as_float(times(b[k], a[k + 2]))
-        mean += marked + unmarked
-        pairs += (k - 1) * marked + 2 * k * unmarked + two
-    return mean, max(pairs + mean - mean * mean, 0.0)
