@@ -56,7 +56,7 @@ def one_survey(dynamics: str, seed: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--surveys", type=int, default=400)
+    parser.add_argument("--surveys", type=int, default=300)
     surveys = parser.parse_args().surveys
     error = np.sqrt(0.95 * 0.05 / surveys)
     print(

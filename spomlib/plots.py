@@ -16,7 +16,7 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
         ax = plt.subplots()[1]
     ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
     if xlabel == "year":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     return ax
 
 
@@ -73,5 +73,5 @@ def residuals(table: pd.DataFrame, ax: Any) -> Any:
     ax.plot(
         table.groupby("year")["pearson"].mean(), "-s", color=colors.red, label="mean of the year"
     )
-    ax.legend()
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
     return ax

@@ -27,7 +27,8 @@ def fold(app: Sphinx, docname: str, source: list[str]) -> None:
 
 
 def _html(text: str) -> nbformat.NotebookNode:
-    return nbformat.v4.new_raw_cell(text, metadata={"format": "text/html"})
+    """A raw cell would be wrapped in an element of its own, which closes the dropdown early."""
+    return nbformat.v4.new_markdown_cell(text)
 
 
 def setup(app: Sphinx) -> dict[str, Any]:

@@ -258,7 +258,9 @@ def _sweep(
                 start, stop = min(start, low), max(stop, low + size + 2)
                 effort += size
                 # The first row shows what the whole series would cost, so a refusal is quick.
-                if size * float(len(alpha)) * (periods - t) * work.itemsize > 2 * MAX_WORK:
+                entries = size * float(len(alpha))
+                each = 20 if entries > len(store) else 1  # Rows that do not fit are made again.
+                if entries * each * (periods - t) * work.itemsize > 2 * MAX_WORK:
                     return TOO_LARGE
 
         y, p = model.y[site, t], model.detection[site, t]

@@ -84,6 +84,10 @@ def test_page(page, address, name):
                 target
             ), link
 
+    solutions = page.locator("details.solution")
+    assert solutions.count() == page.locator(".exercise").count()
+    assert all(solution.locator(".cell_input").count() for solution in solutions.all())
+
     sliders = page.locator(".spom-slider")
     is_chapter = (ROOT / f"{name}.ipynb").exists() and name not in (
         PAGES[0],
