@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import spomlib as sp
 
@@ -30,7 +30,7 @@ def one_survey(dynamics: str, seed: int) -> pd.DataFrame:
         eta = (
             beta[0] + beta[1] * (x if name == "abundance" else x[:, None]) if beta[1:] else beta[0]
         )
-        rates[name] = expit(eta) if name in ("survival", "detection") else np.exp(eta)
+        rates[name] = special.expit(eta) if name in ("survival", "detection") else np.exp(eta)
     counts, hidden = model.simulate(sites=SITES, periods=PERIODS, visits=VISITS, rng=rng, **rates)
     formulas = {name: "~ x" if beta[1:] else "~ 1" for name, beta in truth.items()}
     with warnings.catch_warnings(action="ignore", category=sp.FitWarning):

@@ -41,7 +41,8 @@ def label_checks(notebooks: Mapping[str, NotebookNode]) -> list[Entry]:
     """Put a link target before each cell that checks something, and list the checks."""
     entries = []
     for page, notebook in notebooks.items():
-        cells, used = [], Counter[str]()
+        cells: list[NotebookNode] = []
+        used = Counter[str]()
         for cell in notebook.cells:
             if found := records(cell):
                 used[found[0].claim] += 1
