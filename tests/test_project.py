@@ -51,9 +51,10 @@ def test_the_reference_lists_what_is_public(root):
     for owner in owners:
         members = vars(owner).items() if isinstance(owner, type) else ()
         assert owner.__doc__, owner
-        assert not [n for n, member in members if not n.startswith("_") and not member.__doc__], (
-            owner
-        )
+        for name, member in members:
+            # The class's own docstring describes a field.
+            if not name.startswith("_") and name not in getattr(owner, "__annotations__", ()):
+                assert member.__doc__, (owner, name)
 
 
 def test_every_requirement_is_pinned_within_its_range(root):

@@ -76,7 +76,7 @@ def check(
     with np.errstate(divide="ignore", invalid="ignore"):
         worst = int(np.argmax(np.where(gap == 0, 0, gap / allowed)))
     if rtol and not np.any(atol):
-        scale = abs(pair.second[worst]) or 1.0
+        scale = abs(_finite(pair.second)[worst]) or 1.0
         measured = f"{gap[worst] / scale:.2g}", f"{rtol:.2g} (relative)"
     else:
         measured = f"{gap[worst]:.2g}", f"{allowed[worst]:.2g}"
