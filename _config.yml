@@ -22,6 +22,7 @@ sphinx:
     - sphinx-mathjax-offline
     - sphinx_proof
     - sphinxcontrib.bibtex
+    - tools.no_thebe
     - tools.solutions
   recursive_update: true
   config:

@@ -49,7 +49,7 @@ def test_the_reference_lists_what_is_public(root):
         getattr(module, name) for module in (sp, sp.pgf, sp.datasets) for name in module.__all__
     ]
     for owner in owners:
-        members = vars(owner).items() if isinstance(owner, type) else ()
+        members = list(vars(owner).items()) if isinstance(owner, type) else ()
         assert owner.__doc__, owner
         for name, member in members:
             # The class's own docstring describes a field.

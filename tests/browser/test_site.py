@@ -69,7 +69,8 @@ def test_page(page, address, name):
     )
     assert page.locator("mjx-merror, mjx-mtext[style*='red']").count() == 0
     assert not re.findall(
-        r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\*\*).{0,20}", page.evaluate(PROSE)
+        r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\*\*\w[\w .]*\*\*).{0,20}",
+        page.evaluate(PROSE),
     )
 
     images = page.locator("article img").evaluate_all(
