@@ -16,6 +16,7 @@ from nbformat import NotebookNode
 
 from spomlib.book.checks import RECORD_KEY, Record
 from spomlib.book.figures import STATIC
+from spomlib.book.parameters import Range, ranges
 
 ROOT = Path(__file__).resolve().parents[1]
 BOOK = ROOT / "book"
@@ -102,15 +103,21 @@ def tags(cell: NotebookNode) -> list[str]:
     return cell.metadata.get("tags", [])
 
 
+def parameters(path: Path) -> list[Range]:
+    """What a chapter's `parameters` cells set."""
+    cells = (cell for cell in read(path).cells if "parameters" in tags(cell))
+    return [parameter for cell in cells for parameter in ranges(cell.source)]
+
+
 def records(cell: NotebookNode) -> list[Record]:
     """The checks that a cell ran."""
     found = (output.get("metadata", {}).get(RECORD_KEY) for output in cell.get("outputs", []))
     return [Record(**record) for record in found if record]
 
 
-def checked_claims(path: Path) -> set[str]:
-    """The ids that a notebook checks, by its stored outputs."""
-    return {record.claim for cell in read(path).cells for record in records(cell)}
+def checks_stored(path: Path) -> int:
+    """How many checks a notebook runs, by its stored outputs."""
+    return sum(len(records(cell)) for cell in read(path).cells)
 
 
 def missing_data() -> str | None:

@@ -1,6 +1,7 @@
-"""Rerun a notebook for its checks alone, with no kernel and no figure rendered."""
+"""Rerun a notebook's code with no kernel, each run in a process of its own."""
 
 import io
+import linecache
 import multiprocessing
 import os
 import traceback
@@ -8,13 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TextIO, TypeVar
 from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 from joblib import cpu_count
 
 from spomlib.book import CheckFailed
+from spomlib.book.parameters import with_values
 
 from .notebooks import ONE_THREAD, Result, read, tags
 
@@ -29,7 +31,9 @@ ALONE = ONE_THREAD | {
     "NUMBA_THREADING_LAYER": "workqueue",
     "JOBLIB_MULTIPROCESSING": "0",
     "MPLBACKEND": "Agg",
+    "SPOMLIB_QUIET": "1",
 }
+SLOW_IMPORTS = ["tools.replay", "scipy.stats", "scipy.integrate", "pandas", "formulaic", "numba"]
 
 
 class Run(NamedTuple):
@@ -40,22 +44,28 @@ class Run(NamedTuple):
     crash: str = ""
 
 
-def replay(path: Path) -> Run:
-    """Run a notebook's cells in this process, until one of them fails."""
+def run_cells(path: Path, values: dict[str, Any], output: TextIO) -> None:
+    """Run a notebook's code in this process, with other `values` in its `parameters` cells."""
     namespace = {"__name__": "__main__", "display": print}
+    with chdir(path.parent), redirect_stdout(output):
+        for number, cell in enumerate(read(path).cells):
+            if cell.cell_type == "code":
+                name = f"{CHECK_CELL if 'check' in tags(cell) else CELL} {number}>"
+                code = with_values(cell.source, values if "parameters" in tags(cell) else {})
+                linecache.cache[name] = len(code), None, code.splitlines(keepends=True), name
+                exec(compile(code, name, "exec"), namespace)
+
+
+def replay(path: Path) -> Run:
+    """Run a notebook's cells, with no figure rendered, until one of them fails."""
     printed, failure, crash = io.StringIO(), "", ""
     with (
-        chdir(path.parent),
-        redirect_stdout(printed),
         redirect_stderr(printed),
         patch("spomlib.book.slider", _first_frame),
         patch.object(plt, "show", lambda: plt.close("all")),
     ):
         try:
-            for number, cell in enumerate(read(path).cells):
-                if cell.cell_type == "code":
-                    name = f"{CHECK_CELL if 'check' in tags(cell) else CELL} {number}>"
-                    exec(compile(cell.source, name, "exec"), namespace)
+            run_cells(path, {}, printed)
         except CheckFailed as error:
             failure = str(error)
         except Exception:
@@ -63,12 +73,16 @@ def replay(path: Path) -> Run:
     return Run(printed.getvalue().count("✓"), failure, crash)
 
 
-def in_new_processes(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def in_new_processes(
+    work: Callable[[Item], Result], items: Iterable[Item], jobs: int | None = None
+) -> Iterator[Result]:
     """Map over the cores, with a new process for each item."""
-    spawn = multiprocessing.get_context("spawn")
+    can_fork = "forkserver" in multiprocessing.get_all_start_methods()
+    context = multiprocessing.get_context("forkserver" if can_fork else "spawn")
+    context.set_forkserver_preload(SLOW_IMPORTS)
     with (
         patch.dict(os.environ, ALONE),
-        ProcessPoolExecutor(min(cpu_count(), 8), spawn, max_tasks_per_child=1) as pool,
+        ProcessPoolExecutor(jobs or min(cpu_count(), 8), context, max_tasks_per_child=1) as pool,
     ):
         yield from pool.map(work, items)
 

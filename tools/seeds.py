@@ -8,7 +8,7 @@ from pathlib import Path
 
 from spomlib.book.monte_carlo import SEED_SHIFT
 
-from .notebooks import all_notebooks, checked_claims, missing_data, needs_data, read
+from .notebooks import all_notebooks, checks_stored, missing_data, needs_data, read
 from .replay import in_new_processes, replay
 
 
@@ -33,7 +33,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=20, help="how many other seeds (default 20)")
     options = parser.parse_args()
     notebooks = [path.resolve() for path in options.notebooks] or [
-        path for path in all_notebooks() if is_random(path) and checked_claims(path)
+        path for path in all_notebooks() if is_random(path) and checks_stored(path)
     ]
     if any(map(needs_data, notebooks)) and (reason := missing_data()):
         print(f"skipped the field studies: {reason}")

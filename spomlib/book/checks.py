@@ -7,13 +7,18 @@ notebook the verdict also carries a record of the run, from which the book's led
 import html
 import sys
 from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 RECORD_KEY = "spomlib_check"
+_RED = "#D9432A"  # Legible on a light and on a dark page.
 _RELATION = {"equal": "against", "rate": "against", "bound": "at most", "differs": "differs from"}
+
+#: `explore` turns `raises` off.
+settings = SimpleNamespace(raises=True)
 
 
 class CheckFailed(AssertionError):
@@ -139,6 +144,17 @@ def check_rate(
     _report(Record(claim, what, "rate", names, f"{gap:.2g}", f"{atol:.2g}", passed), values)
 
 
+def not_applicable(what: str, why: str) -> None:
+    """Say, in place of a check, why its result does not apply at these parameters.
+
+    Examples
+    --------
+    >>> not_applicable("the fixed point", "below the threshold there is no positive one")
+    – the fixed point: below the threshold there is no positive one
+    """
+    _show(f"– {what}: {why}", _verdict_html("–", what, html.escape(why)))
+
+
 def _read(routes: Mapping[str, ArrayLike]) -> _Routes:
     if len(routes) != 2:
         raise ValueError(f"a check compares two routes, not {len(routes)}")
@@ -184,16 +200,28 @@ def _report(record: Record, values: dict[str, str]) -> None:
         width = max(map(len, values))
         lines = [f"{name:<{width}}  {text}" for name, text in values.items()]
         heading = f"✗ {record.claim}: {record.what}: {routes}"
-        raise CheckFailed("\n    ".join([heading, *lines, measured]))
-    text = f"✓ {record.what}: {routes}; {measured}"
+        text = "\n    ".join([heading, *lines, measured])
+        if settings.raises:
+            raise CheckFailed(text)
+        markup = f'<pre class="spom-failed" style="color: {_RED}">{html.escape(text)}</pre>'
+    else:
+        text = f"✓ {record.what}: {routes}; {measured}"
+        rest = f'{html.escape(routes)}; <span class="spom-measured">{measured}</span>'
+        markup = _verdict_html("✓", record.what, rest)
+    _show(text, markup, record)
+
+
+def _verdict_html(mark: str, what: str, rest: str) -> str:
+    return (
+        f'<p class="spom-verdict"><span class="spom-{"tick" if mark == "✓" else "dash"}">{mark}'
+        f'</span> <span class="spom-what">{html.escape(what)}:</span> {rest}</p>'
+    )
+
+
+def _show(text: str, markup: str, record: Record | None = None) -> None:
     ipython = sys.modules.get("IPython")
     if not (ipython and ipython.get_ipython()):
         print(text)
         return
-    markup = (
-        f'<p class="spom-verdict"><span class="spom-tick">✓</span> '
-        f'<span class="spom-what">{html.escape(record.what)}:</span> {html.escape(routes)}; '
-        f'<span class="spom-measured">{measured}</span></p>'
-    )
-    bundle = {"text/plain": text, "text/html": markup}
-    ipython.display.display(bundle, raw=True, metadata={RECORD_KEY: record._asdict()})
+    metadata = {RECORD_KEY: record._asdict()} if record else {}
+    ipython.display.display({"text/plain": text, "text/html": markup}, raw=True, metadata=metadata)

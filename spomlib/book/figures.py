@@ -73,13 +73,7 @@ def slider(
     from IPython.display import display
 
     positions = list(values)
-    names = [_name(value) for value in positions]
-    if len(names) < 2 or len(set(names)) < len(names):
-        raise ValueError("a slider needs two or more values, all different")
-    if start is not None and _name(start) not in names:
-        raise ValueError(f"start={start} is not among the slider's values: {', '.join(names)}")
-    index = 0 if start is None else names.index(_name(start))
-
+    names, index = slider_positions(positions, start)
     if os.environ.get(STATIC):
         frames = [_render(draw, value) for value in positions]
         first = frames[index]
@@ -90,6 +84,16 @@ def slider(
         bundle = widget._repr_mimebundle_()
     summary = f"Slider: {label} from {names[0]} to {names[-1]}, at {names[index]}. {first.remark}"
     display({**bundle, "text/plain": summary.strip()}, raw=True)
+
+
+def slider_positions(positions: list[Any], start: Any) -> tuple[list[str], int]:
+    """The name of each of a slider's positions, and which of them comes first."""
+    names = [_name(value) for value in positions]
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise ValueError("a slider needs two or more values, all different")
+    if start is not None and _name(start) not in names:
+        raise ValueError(f"start={start} is not among the slider's values: {', '.join(names)}")
+    return names, 0 if start is None else names.index(_name(start))
 
 
 def _name(value: Any) -> str:

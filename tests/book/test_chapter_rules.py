@@ -2,16 +2,19 @@
 
 import ast
 import re
+import symtable
 
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_output
 
 import spomlib as sp
 from spomlib.book.checks import RECORD_KEY
+from spomlib.book.parameters import ranges
 from tools.notebooks import BOOK, all_notebooks, read, records, tags
 from tools.privacy import foreign_private_names
 
 NOT_CHAPTERS = (BOOK / "intro.ipynb", BOOK / "reference" / "errata.ipynb")
+WITH_PARAMETERS = ("talk", "notes", "beyond")
 VERDICT = re.compile(r"✓|✗|\b(?:PASS(?:ED)?|FAIL(?:ED)?)\b")
 
 
@@ -77,9 +80,44 @@ def no_further_reading(cells):
         yield "its further reading cites nothing"
 
 
+def loose_parameters(cells):
+    """A parameter is set once, within its range, and the code below uses it."""
+    declared, assigned, code = [], set(), ""
+    for number, cell in code_cells(cells):
+        if "parameters" not in tags(cell):
+            symbols = symtable.symtable(cell.source, "", "exec").get_symbols()
+            assigned |= {symbol.get_name() for symbol in symbols if symbol.is_assigned()}
+            code += cell.source + "\n"
+            continue
+        if len(tags(cell)) > 1:
+            yield f"cell {number} holds parameters, so it must be in plain view"
+        found = ranges(cell.source)
+        if len(found) != len(cell.source.splitlines()):
+            yield f"cell {number} has a line that is not `name = value  # range: meaning`"
+        for parameter in found:
+            default = ast.literal_eval(parameter.value)
+            if {type(end) for end in parameter.ends} != {type(default)}:
+                yield f"{parameter.name} and the ends of its range differ in type"
+            yield from filter(None, [parameter.complaint(default)])
+        declared += [parameter.name for parameter in found]
+    used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+    for name in declared:
+        if name in assigned or declared.count(name) > 1:
+            yield f"the parameter {name} is set a second time"
+        if name not in used:
+            yield f"the parameter {name} is never used"
+
+
+def too_few_parameters(cells):
+    found = [p for cell in cells if "parameters" in tags(cell) for p in ranges(cell.source)]
+    if sum(not parameter.is_choice for parameter in found) < 2:
+        yield "the chapter has fewer than two numbers for a reader to change"
+
+
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
 def test_the_rules_hold(path):
     rules = [boxes_of_imports, raw_test_output, private_interface]
+    rules += [loose_parameters, too_few_parameters] * (path.parent.name in WITH_PARAMETERS)
     rules += [no_further_reading] * (path not in NOT_CHAPTERS)
     faults = [fault for rule in rules for fault in rule(read(path).cells)]
     assert not faults, "\n".join(faults)
@@ -105,3 +143,19 @@ CHECKED = new_output("display_data", metadata={RECORD_KEY: RECORD})
 )
 def test_each_rule_can_be_broken(rule, cell):
     assert list(rule([cell]))
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "fault"),
+    [
+        ("s = 0.8", "print(s)", "not `name = value"),
+        ("s = 0.8  # 0.1 to 0.5: survival", "print(s)", "outside 0.1 to 0.5"),
+        ("r = 4.0  # 1 to 6: growth", "print(r)", "differ in type"),
+        ("s = 0.8  # 0.1 to 0.9: survival", "for s in (0.5, 0.8): print(s)", "second time"),
+        ("s = 0.8  # 0.1 to 0.9: survival", "print(0.8)", "never used"),
+    ],
+)
+def test_a_loose_parameter_is_found(line, code, fault):
+    cells = [new_code_cell(line, metadata={"tags": ["parameters"]}), new_code_cell(code)]
+    assert fault in "\n".join(loose_parameters(cells))
+    assert list(too_few_parameters(cells))
