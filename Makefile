@@ -1,25 +1,39 @@
 # Each target first sets up .venv, from the versions in constraints.txt.
 PYTHON ?= python3
 RUN := .venv/bin/python -m
+PYTEST := $(RUN) pytest -n auto --maxprocesses 4
 READY := .venv/installed
 export SPOMLIB_QUIET := 1
 
-.PHONY: book test lab refresh field bench coverage mistakes seeds pins clean
+.PHONY: book notebooks lab pdf test validate sweep refresh field bench coverage mistakes seeds pins clean
 
 book: $(READY)
 	$(RUN) tools.site
 
-test: $(READY)
+notebooks: $(READY)
+	$(RUN) tools.reader.lab --copy-only --folder _build/notebooks
+
+lab: $(READY)
+	$(RUN) tools.reader.lab $(OPTIONS)
+
+pdf: $(READY)
+	$(RUN) tools.pdf
+
+# The browser tests open the built book.
+test: book
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	.venv/bin/lint-imports --no-cache
-	$(RUN) pytest -n auto --maxprocesses 4 --dist worksteal -m "not browser"
-	$(RUN) pytest -n auto --maxprocesses 4 --dist loadscope book tests/browser \
+	$(PYTEST) --dist worksteal -m "not browser and not slow"
+	$(PYTEST) --dist loadscope -m "not slow" book tests/browser \
 		--nbval --nbval-current-env --nbval-sanitize-with book/sanitize.cfg
 
-lab: $(READY)
-	$(RUN) jupyterlab book/intro.ipynb
+validate: book
+	$(PYTEST) --dist worksteal -m slow
+
+sweep: $(READY)
+	$(RUN) tools.sweep $(OPTIONS)
 
 refresh: $(READY)
 	$(RUN) tools.refresh
@@ -39,11 +53,14 @@ mistakes: $(READY)
 seeds: $(READY)
 	$(RUN) tools.seeds $(OPTIONS)
 
-# Move every pin to its newest version that pyproject.toml allows.
+# Move every pin to its newest version that pyproject.toml allows. An Intel Mac takes an older
+# Numba, so the pins that go with Numba do not bind there.
 pins:
 	$(PYTHON) -m venv --clear .venv
 	$(RUN) pip install --quiet --editable ".[book,test]"
-	$(RUN) pip freeze --exclude-editable > constraints.txt
+	$(RUN) pip freeze --exclude-editable | sed -E \
+		"s/^(llvmlite|numba|numpy)==.*/&; sys_platform != 'darwin' or platform_machine != 'x86_64'/" \
+		> constraints.txt
 
 clean:
 	rm -rf _build

@@ -2,9 +2,9 @@ title: Patches, counts and chaos
 author: the spomlib contributors
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [".*", _build, "**.ipynb_checkpoints"]
+exclude_patterns: [".*", _build, notebooks, "**.ipynb_checkpoints"]
 
-# `make book` executes the chapters itself, side by side, and builds from the executed copies.
+# tools/extensions executes the chapters, side by side, and writes the ledger from their checks.
 execute:
   execute_notebooks: "off"
   stderr_output: error
@@ -23,13 +23,15 @@ sphinx:
     - sphinx-mathjax-offline
     - sphinx_proof
     - sphinxcontrib.bibtex
-    - tools.no_thebe
-    - tools.folding
+  local_extensions:
+    tools.extensions: .
   recursive_update: true
   config:
     language: en
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    # The download button gives the reader's notebook instead.
+    html_copy_source: false
     html_theme_options:
       navbar_persistent: []
       # The arrow keys belong to the sliders.

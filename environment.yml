@@ -1,9 +1,8 @@
-# Conda supplies Python, and pip the same pinned versions that `make` installs.
+# Conda supplies Python, and pip the newest versions that pyproject.toml allows.
 name: spomlib
 channels: [conda-forge]
 dependencies:
-  - python=3.11
+  - python>=3.11
   - pip
   - pip:
-      - --constraint constraints.txt
       - --editable .[book,test]

@@ -12,6 +12,7 @@ import pytest
 import spomlib as sp
 
 
+@pytest.mark.slow
 @pytest.mark.package
 @pytest.mark.skipif(os.name != "posix", reason="it uses POSIX paths and permissions")
 def test_wheel_sdist_and_git_url(root, tmp_path):

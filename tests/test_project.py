@@ -50,22 +50,28 @@ def test_the_reference_lists_what_is_public(root):
                 )
 
 
-def test_every_requirement_is_pinned_within_its_range(root):
+@pytest.mark.parametrize(
+    ("platform", "unpinned"), [("linux", set()), ("darwin", {"numba", "numpy"})]
+)
+def test_every_requirement_is_pinned_within_its_range(root, platform, unpinned):
     project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
-    lines = (root / "constraints.txt").read_text("utf-8").split()
-    pins = {
-        canonicalize_name(name): version for name, version in (line.split("==") for line in lines)
-    }
     extras = project["optional-dependencies"]
-    for text in [*project["dependencies"], *(text for extra in extras.values() for text in extra)]:
-        requirement = Requirement(text)
-        # The pins are for Linux, which the workflow runs on.
-        if not requirement.marker or requirement.marker.evaluate({"sys_platform": "linux"}):
-            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+    needs = [*project["dependencies"], *(text for extra in extras.values() for text in extra)]
+
+    def binding(lines):
+        machine = {"sys_platform": platform, "platform_machine": "x86_64"}
+        found = (r for r in map(Requirement, lines) if not r.marker or r.marker.evaluate(machine))
+        return [(canonicalize_name(r.name), r.specifier) for r in found]
+
+    pins = dict(binding((root / "constraints.txt").read_text("utf-8").splitlines()))
+    assert {name for name, _ in binding(needs)} - pins.keys() == unpinned
+    for name, allowed in binding(needs):
+        assert name in unpinned or str(pins[name]).removeprefix("==") in allowed, name
 
     python, _, pip = yaml.safe_load((root / "environment.yml").read_text("utf-8"))["dependencies"]
-    assert python.replace("python=", ">=") == project["requires-python"]
-    assert pip["pip"] == ["--constraint constraints.txt", f"--editable .[{','.join(extras)}]"]
+    assert python == "python" + project["requires-python"]
+    assert pip["pip"] == ["--editable .[book,test]"]
+    assert set(extras["notebooks"]) <= set(extras["book"])
 
 
 def test_the_citation_names_this_version(root):

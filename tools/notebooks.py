@@ -1,10 +1,15 @@
 """Find the book's notebooks, execute them, and read the checks that they ran."""
 
+import hashlib
 import os
+import sys
+import sysconfig
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import cache
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,10 +21,18 @@ from nbformat import NotebookNode
 
 from spomlib.book.checks import RECORD_KEY, Record
 from spomlib.book.figures import STATIC
+from spomlib.book.monte_carlo import SEED_SHIFT
 from spomlib.book.parameters import Range, ranges
 
 ROOT = Path(__file__).resolve().parents[1]
 BOOK = ROOT / "book"
+BUILD = ROOT / "_build"
+RUNS = BUILD / "executed"
+
+METADATA = {
+    "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
+    "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+}
 
 # Chapters run side by side, and one BLAS thread also keeps sums in one order.
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
@@ -65,6 +78,42 @@ def execute(path: Path, *, static_sliders: bool) -> NotebookNode:
         raise SystemExit(f"{os.path.relpath(path)} failed.\n{error}") from None
     print(f"executed {os.path.relpath(path)} in {time.perf_counter() - began:.1f} s", flush=True)
     return notebook
+
+
+def digest(*parts: str | bytes) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@cache
+def library_digest() -> str:
+    """All that a chapter's outputs depend on, besides its own code."""
+    packages = distributions(path=[sysconfig.get_path("purelib")])
+    installed = sorted(f"{package.name} {package.version}" for package in packages)
+    code = (path.read_bytes() for path in sorted((ROOT / "spomlib").rglob("*.py")))
+    return digest(sys.version, os.environ.get(SEED_SHIFT, ""), *installed, *code)
+
+
+def executed(path: Path) -> NotebookNode:
+    """A chapter with the outputs of its present code. It runs only if they are not yet on disk."""
+    notebook = read(path)
+    if needs_data(path):
+        return notebook
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    key, stored = digest(library_digest(), *(cell.source for cell in code)), RUNS / path.name
+    if not stored.exists() or (run := read(stored)).metadata.key != key:
+        run = execute(path, static_sliders=True)
+        run.metadata.key = key
+        RUNS.mkdir(parents=True, exist_ok=True)
+        # Renamed once whole, so that an interrupted build leaves no broken file.
+        nbformat.write(run, partial := stored.with_suffix(".partial"))
+        partial.replace(stored)
+    for cell, ran in zip(code, (c for c in run.cells if c.cell_type == "code"), strict=True):
+        cell.update(outputs=ran.outputs, execution_count=ran.execution_count)
+    return notebook
+
+
+def run_all() -> dict[Path, NotebookNode]:
+    return side_by_side(executed, all_notebooks())
 
 
 def side_by_side(work: Callable[[Path], Result], paths: Sequence[Path]) -> dict[Path, Result]:

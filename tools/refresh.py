@@ -10,13 +10,9 @@ import nbformat
 
 from spomlib.book.checks import RECORD_KEY
 
-from .notebooks import BOOK, all_notebooks, execute, needs_data, outputs, side_by_side
+from .notebooks import BOOK, METADATA, all_notebooks, execute, needs_data, outputs, side_by_side
 
 TEXT = ("text/plain",)
-METADATA = {
-    "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
-    "language_info": {"name": "python", "pygments_lexer": "ipython3"},
-}
 
 
 def refresh(path: Path) -> None:

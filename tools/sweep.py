@@ -26,10 +26,10 @@ from spomlib import book
 from spomlib.book.figures import slider_positions
 from spomlib.book.parameters import Range
 
-from .notebooks import ROOT, all_notebooks, checks_stored, parameters
+from .notebooks import BUILD, all_notebooks, checks_stored, parameters
 from .replay import in_new_processes, run_cells
 
-PICTURES = ROOT / "_build" / "sweep"
+PICTURES = BUILD / "sweep"
 CPU_SECONDS = 180
 
 Values = dict[str, Any]

@@ -54,7 +54,8 @@ def ranges(source: str) -> list[Range]:
     found = []
     for line in _LINE.finditer(source):
         ends = line.group("low", "high") if line["low"] else re.findall('"[^"]+"', line["span"])
-        found.append(Range(*line.group("name", "value", "span"), (*map(ast.literal_eval, ends),)))
+        values = tuple(map(ast.literal_eval, ends))
+        found.append(Range(line["name"], line["value"], line["span"], values))
     return found
 
 

@@ -1,5 +1,6 @@
 import pytest
 
+from tools import site
 from tools.browser import chromium, find_chromium
 
 
@@ -9,3 +10,10 @@ def browser():
         pytest.skip("no Chromium: put one on the PATH, or set SPOMLIB_CHROMIUM")
     with chromium() as browser:
         yield browser
+
+
+@pytest.fixture(scope="session")
+def html():
+    """The folder of the built book."""
+    site.build()
+    return site.HTML

@@ -5,17 +5,24 @@ from functools import cache
 from urllib.parse import unquote, urlsplit
 
 import pytest
-import yaml
 
-from tools import site
+from tools import contents
 from tools.browser import DESKTOP, PHONE, open_page, serve
-from tools.notebooks import BOOK, ROOT
+from tools.site import HTML
 
 pytestmark = pytest.mark.browser
 
-HTML = site.BUILD / "html"
-CONTENTS = yaml.safe_load((ROOT / "_toc.yml").read_text("utf-8"))
-PAGES = [CONTENTS["root"], *(c["file"] for part in CONTENTS["parts"] for c in part["chapters"])]
+PAGES = {page.name: page for page in contents.pages()}
+
+# Mathematics that runs past its box, and cannot be scrolled to its end.
+CUT_OFF = """all => all.filter(math => {
+    const holder = math.closest('.math');
+    const box = holder.tagName == 'DIV' ? math.parentElement : holder;
+    box.scrollLeft = 1e4;
+    const scrolls = ['auto', 'scroll'].includes(getComputedStyle(box).overflowX);
+    const beyond = math.getBoundingClientRect().right - holder.getBoundingClientRect().right;
+    return beyond > 2 || (box.scrollLeft > 2 && !scrolls);
+}).map(math => math.parentElement.textContent)"""
 
 PROSE = """() => {
     const copy = document.querySelector('article').cloneNode(true);
@@ -25,17 +32,8 @@ PROSE = """() => {
 
 
 @pytest.fixture(scope="module")
-def address(browser):
-    sources = [
-        p
-        for top in (BOOK, ROOT / "spomlib")
-        for p in top.rglob("*.*")
-        if "__pycache__" not in p.parts
-    ]
-    index = HTML / "index.html"
-    if not index.exists() or index.stat().st_mtime < max(path.stat().st_mtime for path in sources):
-        site.build()
-    with serve(HTML) as address:
+def address(browser, html):
+    with serve(html) as address:
         yield address
 
 
@@ -90,10 +88,7 @@ def test_page(page, address, name):
     assert all(solution.locator(".cell_input").count() for solution in solutions.all())
 
     sliders = page.locator(".spom-slider")
-    is_chapter = (ROOT / f"{name}.ipynb").exists() and name not in (
-        PAGES[0],
-        "book/reference/errata",
-    )
+    is_chapter = PAGES[name].is_notebook and name not in ("book/intro", "book/reference/errata")
     assert (sliders.count() > 0) == is_chapter
     for slider in sliders.all():
         control, shown = slider.locator("input"), slider.locator("img:visible")
@@ -106,9 +101,17 @@ def test_page(page, address, name):
         control.click(position={"x": 2, "y": 10})
         assert shown.get_attribute("src") == frames[0]
 
+    download = page.locator("a.btn-download-source-button").evaluate("a => a.href")
+    assert download == f"{address}/notebooks/{PAGES[name].reader_file}"
+    assert page.locator(".spom-run").count() == (PAGES[name].is_notebook and name != "book/intro")
+    assert page.locator(".btn-source-repository-button").count() == bool(contents.address())
+    has_binder = bool(contents.address()) and PAGES[name].is_notebook
+    assert (page.locator("a[href*='mybinder.org']").count() > 0) == has_binder
+
     page.set_viewport_size(PHONE)
     page.evaluate("document.querySelectorAll('details').forEach(box => box.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert not page.locator("article mjx-math").evaluate_all(CUT_OFF)
 
 
 def test_search(page, address):
