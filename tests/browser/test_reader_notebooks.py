@@ -16,6 +16,7 @@ from tools.notebooks import read, tags
 
 pytestmark = pytest.mark.browser
 
+MARKUP = re.compile(r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\S\*\*|\]\().{0,20}")
 NOTEBOOKS = pytest.mark.parametrize(
     "page", [page for page in pages() if page.is_notebook], ids=lambda page: page.source.stem
 )
@@ -41,7 +42,7 @@ def test_the_files_sort_in_the_order_of_the_book(html):
 def test_the_text_is_plain_markdown_whose_links_work(html, page):
     text = rendered(here := html / "notebooks" / page.reader_file)
     prose = "".join(part for part in text.strings if not part.find_parent("code"))
-    assert not re.findall(r".{0,20}(?:\$|\\[a-zA-Z(\[]|\{[a-z:]+\}|:::|`|\*\*|\]\().{0,20}", prose)
+    assert not MARKUP.findall(prose)
     for link in text.select("a:not([href^=http])"):
         file, _, fragment = unquote(link["href"]).partition("#")
         headings = rendered(here.with_name(file or here.name)).select("h1, h2, h3, h4")

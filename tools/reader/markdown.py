@@ -113,6 +113,10 @@ class PageConverter(MarkdownConverter):
         code = super().convert_code(el, text, parent_tags)  # type: ignore[misc]
         return code.replace("|", r"\|") if "table" in parent_tags else code
 
+    def convert_em(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        # The API page sets each piece of a type in italics, and Markdown cannot join them.
+        return text if el.find_parent(class_="field-list") else f"*{text}*"
+
     def convert_dt(self, el: Tag, text: str, parent_tags: set[str]) -> str:
         """A term that can be linked to becomes a heading, since Jupyter scrolls only to those."""
         if not el.get("id"):
@@ -149,11 +153,14 @@ def _heading(element: Tag) -> str:
     """The text of the heading that an element falls under."""
     if element.name == "dt":
         return str(element["id"]) if _has(element, "sig") else element.text
-    following = element if element.name == "section" else element.find_next()
-    # A label stands just before the heading that it names.
-    if element.name == "section" or (following and following.name in HEADINGS and not element.text):
-        return element.find_all_next(HEADINGS, limit=1)[0].text
-    return element.find_all_previous(HEADINGS, limit=1)[0].text
+    # A section's label stands just before its heading.
+    if element.name == "section" or (
+        not element.text and element.css.match(":has(+ h1, + h2, + h3)")
+    ):
+        element = element.find_all_next(HEADINGS, limit=1)[0]
+    above = [element] * (element.name in HEADINGS) + element.find_all_previous(HEADINGS)
+    # Jupyter's name for a heading with mathematics in it differs from version to version.
+    return next(heading.text for heading in above if not heading.select(".math"))
 
 
 def _fragment(heading: str) -> str:
