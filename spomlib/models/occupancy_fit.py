@@ -62,8 +62,9 @@ class OccupancyFit(Fit):
             model.capacity(**self._steady_rates(table, at))
             for at in [point, *(point + step * axis for axis in axes)]
         )
-        error = np.linalg.norm(np.subtract(moved, estimate)) / (step * estimate or 1)
-        ends = estimate * np.exp(quantile * error * np.array([0, -1, 1]))
+        error = np.linalg.norm(np.subtract(moved, estimate) / (estimate or 1)) / step
+        with np.errstate(over="ignore"):  # An upper limit may be infinite.
+            ends = estimate * np.exp(quantile * error * np.array([0, -1, 1]))
         return pd.Series(ends, ["estimate", "lower", "upper"], name="capacity")
 
     def patch_values(self, patches: pd.DataFrame | None = None) -> pd.Series:

@@ -199,10 +199,11 @@ class PatchOccupancy(HiddenChain):
     def placed_at(self, positions: Any) -> Self:
         """The same model at other coordinates."""
         model = copy(self)
-        model._place(positions)
-        model._names = ()
         # A changed landscape is in the same units, whatever its numbers look like.
-        model.degrees = bool(self.degrees)
+        if self.positions is not None:
+            model.degrees = bool(self.degrees)
+        model._place(positions)
+        model._names, model.degrees = (), bool(self.degrees)
         return model
 
     def checked(self, rates: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
@@ -279,6 +280,8 @@ class PatchOccupancy(HiddenChain):
 
     def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
         with np.errstate(all="ignore"):
+            if np.isinf(np.max(rates.get("beta", 0)) * np.max(rates.get("emission", 0))):
+                raise ValueError("beta times emission is too large to be computed")
             passes, log_likelihood = self._forward(survey, rates)
             if log_likelihood.min() == -np.inf:
                 nothing = {p.name: np.zeros(p.shape(survey.y.shape)) for p in self.parameters}
