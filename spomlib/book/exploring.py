@@ -2,6 +2,7 @@
 
 import symtable
 import sys
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,8 @@ def explore() -> None:
 
     From here on a failed check shows ✗ with the two values, and does not raise `CheckFailed`.
     In Jupyter, a parameter outside the range in its comment gets a notice. Until it is put back,
-    a cell that fails says why in one line, and the later cells still run.
+    a cell that fails says why in one line, and the later cells still run. In JupyterLab, a
+    solution shows no output while its code is folded.
     """
     checks.settings.raises = False
     ipython = sys.modules.get("IPython")
@@ -69,6 +71,23 @@ class _Watcher:
                 names.pop(name, None)
 
 
+def _keep_solutions_closed(shell: Any) -> None:
+    """Or running all cells would print the answers. JupyterLab sends a cell's metadata with it."""
+    from IPython.utils.capture import capture_output
+
+    silence = ExitStack()
+
+    def start(_: Any) -> None:
+        cell = shell.get_parent().get("metadata", {})
+        if "solution" in cell.get("tags", ()) and cell.get("jupyter", {}).get("source_hidden"):
+            silence.enter_context(capture_output())
+            silence.callback(setattr, shell, "ast_node_interactivity", shell.ast_node_interactivity)
+            shell.ast_node_interactivity = "none"
+
+    shell.events.register("pre_run_cell", start)
+    shell.events.register("post_run_cell", lambda _: silence.close())
+
+
 def _no_traceback(*_: Any, **__: Any) -> None:
     plt.close("all")
 
@@ -78,3 +97,5 @@ def _watch(shell: Any) -> None:
     watcher = _Watcher(shell)
     shell.events.register("pre_run_cell", watcher.start)
     shell.events.register("post_run_cell", watcher.finish)
+    if hasattr(shell, "kernel"):
+        _keep_solutions_closed(shell)

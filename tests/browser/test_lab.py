@@ -95,13 +95,20 @@ def test_a_reader_changes_s_and_sees_new_figures_and_ticks(page, folder):
     picture, remark = page.locator(".widget-html img"), page.locator(".widget-html p")
     expect(picture).to_be_attached()
     assert len(figures() - stored) >= 3
-    assert ticks.count() >= len(stored_ticks) and set(stored_ticks) - set(ticks.all_inner_texts())
+    assert ticks.count() > 10 and set(stored_ticks) - set(ticks.all_inner_texts())
     assert page.locator(".jp-OutputArea", has_text="✗").count() == 0
 
     before = picture.get_attribute("src"), remark.inner_text()
     page.locator(".noUi-handle").press("ArrowLeft")
     expect(remark).not_to_have_text(before[1])
     assert picture.get_attribute("src") != before[0]
+
+    answer = page.locator(".jp-OutputArea", has_text="[41, 101, 158]")
+    assert answer.count() == 0
+    page.locator(".jp-InputPlaceholder", has_text="# Solution").first.click()
+    page.locator(".cm-line:visible", has_text="# Solution").click()
+    page.keyboard.press("Control+Enter")
+    expect(answer).to_be_attached()
 
     run_all(page, 1.5)
     expect(page.locator(".jp-OutputArea", has_text="s = 1.5 is outside").last).to_be_attached()

@@ -18,29 +18,32 @@ from .markdown import HEADINGS, PageConverter, Site
 # Jupyter shows the first line of a folded cell, so that line says what is inside.
 FOLDED = {
     "check": "# How this is checked: click to open",
-    "solution": "# Solution: click to open",
+    "solution": "# Solution: click to open, then run it",
     "hide-input": "# Folded code: click to open",
     "remove-cell": "# Imports: click to open",
 }
 
-HOW_TO_RUN = (
-    "*To run this notebook, choose Run → Run All Cells.{changing} It needs `spomlib`: if that is "
-    "missing, the next cell says how to install it.{data}*"
-)
+HOW_TO_RUN = """\
+*To run this notebook, choose Run → Run All Cells.{changing}{data}*
+
+*Outside the project's own environment, first run* `{install}` *in a new cell{where}, and restart \
+the kernel. That needs Python 3.11 or later.*"""
 CHANGING = (
     " Then change a value in a cell of parameters, where each line gives its range, and run all "
     "cells again. The figures and checks follow your values, but the text describes the first ones."
 )
 DATA = " The first run downloads the field data."
 SETUP = """\
-try:
-    from spomlib import book
-except ModuleNotFoundError:
+# Setup: click to open
+from importlib.util import find_spec
+
+if not all(map(find_spec, ["spomlib", "ipywidgets", "sympy"])):
     raise ModuleNotFoundError(
-        "This notebook needs spomlib, with Python 3.11 or later. In a new cell, run\\n"
-        '    %pip install "{requirement}"\\n'
-        "{where}and then restart the kernel."
-    ) from None
+        "This notebook needs spomlib. Run this in a new cell{where}, and restart the kernel:\\n"
+        '    {install}'
+    )
+
+from spomlib import book
 
 book.explore()  # a check that fails shows its two values, and the notebook carries on"""
 
@@ -73,15 +76,18 @@ def _notebook(converter: PageConverter, article: Tag) -> NotebookNode:
 
 
 def _opening(page: Page, title: str) -> Iterator[NotebookNode]:
-    changing = CHANGING * bool(parameters(page.source))
-    note = HOW_TO_RUN.format(changing=changing, data=DATA * needs_data(page.source))
-    yield new_markdown_cell(f"{title}\n\n{note}")
     if published := address():
-        source = f"{published.repository}/archive/main.zip"
-        yield new_code_cell(SETUP.format(requirement=f"spomlib[notebooks] @ {source}", where=""))
+        source, where = f"spomlib[notebooks] @ {published.repository}/archive/main.zip", ""
     else:
-        where = "where FOLDER is your copy of the project, "
-        yield new_code_cell(SETUP.format(requirement="FOLDER[notebooks]", where=where))
+        source, where = "FOLDER[notebooks]", ", where FOLDER is your copy of the project"
+    words = dict(
+        install=f'%pip install "{source}"',
+        where=where,
+        changing=CHANGING * bool(parameters(page.source)),
+        data=DATA * needs_data(page.source),
+    )
+    yield new_markdown_cell(f"{title}\n\n{HOW_TO_RUN.format(**words)}")
+    yield new_code_cell(SETUP.format(**words), metadata={"jupyter": {"source_hidden": True}})
 
 
 def _blocks(parent: Tag) -> Iterator[Tag]:
