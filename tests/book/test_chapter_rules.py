@@ -108,6 +108,12 @@ def loose_parameters(cells):
             yield f"the parameter {name} is never used"
 
 
+def idle_checks(cells):
+    for number, cell in code_cells(cells):
+        if any(o.get("data", {}).get("text/plain", "").startswith("– ") for o in cell.outputs):
+            yield f"cell {number} has a check that does not apply at the book's own values"
+
+
 def too_few_parameters(cells):
     found = [p for cell in cells if "parameters" in tags(cell) for p in ranges(cell.source)]
     if sum(not parameter.is_choice for parameter in found) < 2:
@@ -116,7 +122,7 @@ def too_few_parameters(cells):
 
 @pytest.mark.parametrize("path", all_notebooks(), ids=lambda path: path.stem)
 def test_the_rules_hold(path):
-    rules = [boxes_of_imports, raw_test_output, private_interface]
+    rules = [boxes_of_imports, raw_test_output, private_interface, idle_checks]
     rules += [loose_parameters, too_few_parameters] * (path.parent.name in WITH_PARAMETERS)
     rules += [no_further_reading] * (path not in NOT_CHAPTERS)
     faults = [fault for rule in rules for fault in rule(read(path).cells)]
@@ -125,6 +131,7 @@ def test_the_rules_hold(path):
 
 RECORD = dict.fromkeys(["claim", "what", "kind", "routes", "discrepancy", "tolerance", "passed"])
 CHECKED = new_output("display_data", metadata={RECORD_KEY: RECORD})
+SKIPPED = new_output("display_data", {"text/plain": "– the fixed point: there is none"})
 
 
 @pytest.mark.parametrize(
@@ -134,6 +141,7 @@ CHECKED = new_output("display_data", metadata={RECORD_KEY: RECORD})
         (raw_test_output, new_code_cell("assert 1 + 1 == 2")),
         (raw_test_output, new_code_cell("f()", outputs=[new_output("stream", text="PASS")])),
         (raw_test_output, new_code_cell("f()", outputs=[CHECKED])),
+        (idle_checks, new_code_cell("f()", outputs=[SKIPPED])),
         (private_interface, new_code_cell("from spomlib.engine import taylor")),
         (private_interface, new_code_cell("import spomlib as sp\nsp.pgf.series.product")),
         (private_interface, new_code_cell("fit._problem")),

@@ -137,6 +137,7 @@ def test_comparison(survey, fit):
         ),
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_model_recovers_its_rates(other, truth, sites, periods, tmp_path):
     counts = other.simulate(
         sites=sites, periods=periods, visits=2, rng=4, detection=0.6, **truth

@@ -49,6 +49,7 @@ def test_goodness_of_fit_tells_the_right_model_from_a_wrong_one(survey, fit):
     assert summary.loc["chi_square", "p_value"] < 0.04 and summary.loc["chi_square", "ratio"] > 1.5
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_curvature(fit, capsys):
     result = fit.bootstrap(250, rng=1)
     assert result.summary["se"].to_numpy() == pytest.approx(fit.summary()["se"], rel=0.35)

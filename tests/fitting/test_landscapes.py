@@ -112,6 +112,7 @@ def test_years_as_random_effects():
     assert fits[1].capacity()["lower"] < fits[0].capacity()["estimate"]
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_curvature(fit):
     errors = fit.bootstrap(40, rng=0, progress=False).summary["se"]
     assert errors.to_numpy() == pytest.approx(fit.summary()["se"], rel=0.4)

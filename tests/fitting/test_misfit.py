@@ -57,6 +57,7 @@ def test_two_sources_are_both_named():
 
 
 @pytest.mark.parametrize("sites", [10, 40], ids=["by residuals", "by scores"])
+@pytest.mark.slow
 def test_the_right_model_seldom_fails_though_visits_are_missed(sites):
     def fails(seed):
         counts = counts_with(None, sites, seed)

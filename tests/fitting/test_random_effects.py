@@ -172,6 +172,7 @@ def test_a_fit_with_random_effects_comes_back_whole(mixed, tmp_path):
 
 
 @pytest.mark.parametrize("name", list(BOTH))
+@pytest.mark.slow
 def test_profiles_and_bootstraps(uneven, name):
     counts = uneven[0].abundance[..., None]
     fit = TREND.fit(counts, detection=1, **{name: BOTH[name]})

@@ -182,6 +182,7 @@ def test_unaged_animals_against_every_way_to_age_them():
 
 @pytest.mark.parametrize(("scale", "seen"), [(1, 0.3), (1, 0.95), (300, 0.6)])
 @pytest.mark.parametrize("make", [sp.StagePopulation.juvenile_adult, sp.StagePopulation.salamander])
+@pytest.mark.slow
 def test_quantile_residuals_are_independent_normals(make, scale, seen):
     model, rng = make(unclassified="unknown"), np.random.default_rng(1)
     rates = {p.name: 0.6 for p in model.parameters if p.level == "interval"}
