@@ -1,5 +1,6 @@
 import io
 import sys
+import time
 
 import pytest
 
@@ -36,3 +37,16 @@ def test_a_terminal_shows_the_outermost_bar(monkeypatch):
 )
 def test_logs_short_work_and_quiet_runs_show_nothing(monkeypatch, stream, options):
     assert not written(monkeypatch, stream(), **options)
+
+
+def test_a_bar_counts_each_item_once_though_its_clock_is_kept_running(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(waiting, "PATIENCE", 0.0)
+    monkeypatch.setenv("SPOMLIB_QUIET", "")
+    with waiting.progress("draws", items=range(5)) as bar:
+        counted = []
+        for _ in bar:
+            time.sleep(1.1 * bar.mininterval)
+            waiting.evaluated()
+            counted.append(bar.n)
+    assert counted == [0, 1, 2, 3, 4]

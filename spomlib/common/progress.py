@@ -31,6 +31,14 @@ def _watched() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
+class _Bar(tqdm):
+    def __iter__(self) -> Iterator[Any]:
+        """tqdm's own loop counts an item twice if something else updates the bar meanwhile."""
+        for item in self.iterable:
+            yield item
+            self.update()
+
+
 class _Hidden:
     """A bar that shows nothing, and unlike tqdm's costs nothing to make."""
 
@@ -68,7 +76,7 @@ def progress(
         return
     try:
         options: Any = {"unit": unit, "delay": PATIENCE, "miniters": 0, "leave": False}
-        with tqdm(items, description, total, **options) as bar:
+        with _Bar(items, description, total, **options) as bar:
             _showing.append(bar)
             yield bar
     finally:
