@@ -18,7 +18,7 @@ def build() -> None:
     files = [*BOOK.rglob("*.*"), *(ROOT / "tools").rglob("*.py"), *ROOT.glob("_*.yml")]
     sources = (path for path in sorted(files) if path.is_file() and path.suffix != ".pyc")
     stamp = digest(library_digest(), str(address()), *(path.read_bytes() for path in sources))
-    if STAMP.exists() and STAMP.read_text() == stamp:
+    if STAMP.exists() and STAMP.read_text() == stamp + _last_written():
         return
     print("Building the book. The first time, this takes a few minutes.", flush=True)
     run_all()  # The build would run them too, but with their progress out of sight.
@@ -31,7 +31,12 @@ def build() -> None:
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, encoding="utf-8")
     if done.returncode or done.stderr.strip():
         raise SystemExit(f"{done.stderr}\nThe book did not build cleanly.")
-    STAMP.write_text(stamp)
+    STAMP.write_text(stamp + _last_written())
+
+
+def _last_written() -> str:
+    """This changes if Jupyter Book's own command has built over our pages."""
+    return f" {(HTML / 'searchindex.js').stat().st_mtime_ns}"
 
 
 if __name__ == "__main__":
