@@ -9,8 +9,15 @@ import numpy as np
 from ..common.types import Integers
 from ..engine.initial import BINOMIAL
 from ..fitting.parameters import Parameter, Rates
+from ..fitting.protocol import Survey
 from ..patches import n_patch
-from ..patches.colonization import FAMILIES, Family, evaluate_intensity, evaluate_probability
+from ..patches.colonization import (
+    FAMILIES,
+    Family,
+    Ricker,
+    evaluate_intensity,
+    evaluate_probability,
+)
 from ..patches.infinite_patch import InfinitePatch
 from ..patches.n_patch import NPatch
 from .count_laws import INITIALS, Poisson
@@ -141,6 +148,13 @@ class PatchPopulation(OneStage):
         family = FAMILIES[description["family"]](**description["fields"])
         chain = NPatch(N, s, family) if description["finite"] else InfinitePatch(s, family, N)
         return cls(chain, description["initial"])
+
+    def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
+        starts = super().starts(survey, fixed)
+        if not isinstance(self._colonization.function, Ricker):
+            return starts
+        # Ricker's r is an exponent. From far above, a search can spend minutes among vast booms.
+        return [{**start, "r": min(start["r"], starts[0]["r"] + 2)} for start in starts]
 
     def first(self, rates: Rates, sites: int, rng: np.random.Generator) -> Integers:
         if self._colonization.patches < 0:
