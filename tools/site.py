@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 from .contents import address
 from .notebooks import BOOK, BUILD, ROOT, digest, library_digest, run_all
@@ -15,8 +16,8 @@ STAMP = HTML / ".built-from"
 
 def build() -> None:
     """Build the book, unless it is up to date."""
-    files = [*BOOK.rglob("*.*"), *(ROOT / "tools").rglob("*.py"), *ROOT.glob("_*.yml")]
-    sources = (path for path in sorted(files) if path.is_file() and path.suffix != ".pyc")
+    files = [*BOOK.rglob("*"), *(ROOT / "tools").rglob("*.py"), *ROOT.glob("_*.yml")]
+    sources = (path for path in sorted(files) if path.is_file() and not _is_cache(path))
     stamp = digest(library_digest(), str(address()), *(path.read_bytes() for path in sources))
     if STAMP.exists() and STAMP.read_text() == stamp + _last_written():
         return
@@ -32,6 +33,11 @@ def build() -> None:
     if done.returncode or done.stderr.strip():
         raise SystemExit(f"{done.stderr}\nThe book did not build cleanly.")
     STAMP.write_text(stamp + _last_written())
+
+
+def _is_cache(path: Path) -> bool:
+    """Ruff, pytest and Jupyter leave their own folders among the chapters."""
+    return any(part.startswith((".", "__")) for part in path.parent.relative_to(ROOT).parts)
 
 
 def _last_written() -> str:
