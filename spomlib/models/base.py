@@ -46,12 +46,15 @@ class HiddenChain(Model, ABC):
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
         """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
 
-        At a rate of 0 or 1 the derivative is one-sided.
+        The rates that you give come in your order. One that is left at its default, such as
+        immigration, keeps its own place among them. At a rate of 0 or 1 the derivative is
+        one-sided.
         """
         model, survey, values = self.ready(counts, rates)
         given = self.resolve(rates, survey.counts)[1]
         slopes = model.slopes(survey, values)
-        return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
+        shaped = {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
+        return in_order_of(rates, shaped)
 
     def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
         """The distribution of abundance at each site and period.
@@ -211,6 +214,13 @@ class HiddenChain(Model, ABC):
                 if unknown.any() and not (unknown & ~missed).any():
                     given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model.checked(given, survey.y.shape)
+
+
+def in_order_of(given: Mapping[str, Any], slopes: Mapping[str, Array]) -> dict[str, Array]:
+    """`slopes`, where the keys that are in `given` share out their places in its order."""
+    asked = (name for name in given if name in slopes)
+    names = (next(asked) if name in given else name for name in slopes)
+    return {name: slopes[name] for name in names}
 
 
 def _refuse_oversize(surveys: int) -> None:
