@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .common.progress import quiet
 from .surveys.counts import Counts
 
 __all__ = ["aland", "aland_landscape", "credit", "lynx", "murrelets", "salamanders", "woodpeckers"]
@@ -174,6 +175,10 @@ def _r_object(path: Path) -> Any:
     return found
 
 
+def _wanted(_record: object) -> bool:
+    return not quiet()
+
+
 def _files(source: _Source) -> list[Path]:
     import pooch
 
@@ -183,6 +188,7 @@ def _files(source: _Source) -> list[Path]:
         path, address = folder / name, f"{_HOST}/{source.place}/{name}"
         advice = f"Download {address} and put it at {path}."
         if not given:
+            pooch.get_logger().addFilter(_wanted)
             try:
                 pooch.retrieve(address, f"sha256:{checksum}", name, folder)
             except OSError as error:
@@ -191,6 +197,8 @@ def _files(source: _Source) -> list[Path]:
                 ) from None
             except ValueError:
                 raise OSError(f"The download of {name} has the wrong checksum. {advice}") from None
+            finally:
+                pooch.get_logger().removeFilter(_wanted)
         elif not path.is_file():
             raise FileNotFoundError(f"SPOMLIB_DATA_DIR does not hold {name}. {advice}")
         elif pooch.file_hash(str(path)) != checksum:

@@ -19,9 +19,14 @@ _only_bar = threading.Lock()
 _showing: list[Any] = []
 
 
+def quiet() -> bool:
+    """Whether stderr is for warnings and errors alone."""
+    return bool(os.environ.get("SPOMLIB_QUIET"))
+
+
 def tell(message: str) -> None:
     """Write one line on stderr."""
-    if not os.environ.get("SPOMLIB_QUIET"):
+    if not quiet():
         print(f"spomlib: {message}", file=sys.stderr, flush=True)
 
 
@@ -70,7 +75,7 @@ def progress(
     shown: bool = True,
 ) -> Iterator[Any]:
     """A bar to `update`, or to loop over if it has `items`. Of nested bars the outermost shows."""
-    wanted = shown and _watched() and not os.environ.get("SPOMLIB_QUIET")
+    wanted = shown and _watched() and not quiet()
     if not (wanted and _only_bar.acquire(blocking=False)):
         yield _Hidden(items)
         return

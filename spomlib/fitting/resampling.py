@@ -10,6 +10,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..common.arguments import whole
+from ..common.progress import quiet
 from ..common.types import Array, Seed
 from ..surveys.counts import Counts
 from .diagnosis import FitWarning
@@ -114,7 +115,8 @@ def _run(
     information = summit(_on(solution, solution.counts), solution.result).information
     tasks = (delayed(_attempt)(replicate, solution, information, stream) for stream in streams)
     results = Parallel(n_jobs=jobs, return_as="generator")(tasks)
-    found = list(tqdm(results, total=len(streams), disable=not shown, unit="fit", leave=False))
+    hidden = quiet() or not shown
+    found = list(tqdm(results, total=len(streams), disable=hidden, unit="fit", leave=False))
     faults = [result for result in found if isinstance(result, str)]
     message = f"{len(faults)} of {len(found)} replicates could not be fitted"
     if len(found) - len(faults) < 2:
