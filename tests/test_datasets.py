@@ -1,4 +1,5 @@
 import hashlib
+import io
 import socket
 
 import numpy as np
@@ -34,6 +35,17 @@ def test_a_file_is_downloaded_once_and_checked(cache, monkeypatch):
         datasets._files(SOURCE)
         published.unlink()
         assert datasets._files(SOURCE)[0].read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize("quiet", ["", "1"])
+def test_a_download_is_announced_unless_quiet(cache, monkeypatch, quiet):
+    (cache.parent / "server" / "place" / "a.csv").write_bytes(CONTENT)
+    monkeypatch.setenv("SPOMLIB_QUIET", quiet)
+    monkeypatch.setattr(pooch.get_logger().handlers[0], "stream", said := io.StringIO())
+    with serve(cache.parent / "server") as address:
+        monkeypatch.setattr(datasets, "_HOST", address)
+        datasets._files(SOURCE)
+    assert bool(said.getvalue()) != bool(quiet)
 
 
 def test_offline_the_error_says_what_to_put_where(cache, monkeypatch):

@@ -47,6 +47,11 @@ def state_name(problem: Problem) -> str:
     return "occupancy" if problem.model.ceiling < np.inf else "abundance"
 
 
+def as_option(rate: str, formula: str) -> str:
+    """A formula as a user types it in a call."""
+    return f"{rate}={formula!r}" if '"' in formula else f'{rate}="{formula}"'
+
+
 def undetermined(problem: Problem, flat: Array, rows: Array) -> NDArray[np.bool_]:
     """Which of the combinations `rows` · β move along a flat direction."""
     return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(

@@ -3,7 +3,8 @@
 import html
 import os
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..common.types import Array
 from . import prediction
+from .misreading import uncentred
 from .prediction import normal_quantile, wald_quantiles
 from .predictor import LINKS
 from .profile import profile_end, summit
@@ -94,16 +96,22 @@ class Estimates:
         The columns estimate, se, lower and upper are on the link scale. On the natural scale an
         intercept is the rate where all covariates are 0, and any other term is the factor by which
         one unit multiplies the rate, or for a probability its odds. The note says why a coefficient
-        has no standard error. The standard deviation of a random effect is a parameter such as
-        ``sd(growth|year)``, with a log link. Beside ``(1|year)``, a term that is the same at all
-        sites rests on the few years, so its interval takes Student's t.
+        has no standard error, or that an intercept lies far outside a covariate's values. The
+        standard deviation of a random effect is a parameter such as ``sd(growth|year)``, with a
+        log link. Beside ``(1|year)``, a term that is the same at all sites rests on the few years,
+        so its interval takes Student's t.
         """
         beta, error = self._result.beta, np.sqrt(np.diag(self.covariance))
         by_term = (wald_quantiles(self.solution, p, level) for p in self._problem.predictors)
         reach = np.concatenate([[], *by_term]) * error
         table = self._with_natural(beta - reach, beta + reach, np.arange(len(beta)))
         table.insert(1, "se", error)
-        return table.assign(note=self._result.notes)
+        notes = list(self._result.notes)
+        for i, (name, term) in enumerate(self._problem.names):
+            is_rate = term in self.solution.predictor(name)[0].formula.absolute
+            if is_rate and name in self._uncentred and not notes[i]:
+                notes[i] = "at {}; to centre: {}".format(*self._uncentred[name])
+        return table.assign(note=notes)
 
     def intervals(
         self,
@@ -139,6 +147,9 @@ class Estimates:
         start. A random effect is included where `data` has its column, site or year, and is
         otherwise 0. After a zero-inflated start, `estimate` is the mean where the site is suitable,
         and the further column `mean_with_zeros` is the mean over all sites.
+
+        A column that has no effect gives a `FitWarning`. The rates `abundance` and `occupancy` are
+        those of the first year: for every year's, see `Fit.abundance`.
         """
         return prediction.predict(self.solution, parameter, data, level)
 
@@ -163,26 +174,26 @@ class Estimates:
             )
         seen = prediction.survey_rows(self.solution, predictor)[predictor.formula.variables]
         values = np.unique(seen[covariate])
-        if values.dtype.kind == "f" and len(values) > 2 and "C(" not in predictor.formula.text:
+        if (
+            values.dtype.kind == "f"
+            and len(values) > 2
+            and covariate not in predictor.formula.factors
+        ):
             values = np.linspace(values[0], values[-1], 100)
         typical = {
             name: x.quantile(0.5, interpolation="lower") if x.dtype.kind in "if" else x.mode()[0]
             for name, x in seen.items()
         }
-        table = self.predict(parameter, typical | {covariate: values}, level=level)
+        rows = pd.DataFrame(typical | {covariate: values})
+        table = prediction.at_rows(self.solution, parameter, rows, level)
         return effect(table, parameter, covariate, ax)
 
     def __repr__(self) -> str:
-        table = self.shown()
-        lines = [*self.heading(), ""] + [table.to_string()] * (len(table) > 0)
-        notes = (
-            textwrap.fill(f"Warning: {text}", 88, subsequent_indent="  ") for text in self.warnings
-        )
-        return "\n".join([*lines, *([""] if self.warnings else []), *notes]).rstrip()
+        return printed(self)
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, self.heading()))
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        notes = "".join(f"<p><b>{kind}:</b> {html.escape(x)}</p>" for kind, x in self.remarks())
         return f"<div><p>{heading}</p>{notes}{self.shown().to_html(border=0)}</div>"
 
     def title(self) -> list[str]:
@@ -201,8 +212,21 @@ class Estimates:
         figures += f", method {self.method}" * (self.method != "exact")
         return [*self.title(), figures, *([f"held fixed: {held}"] if held else [])]
 
+    def remarks(self) -> list[tuple[str, str]]:
+        """Each "Note" and "Warning" below the table of estimates.
+
+        :meta private:
+        """
+        notes = [
+            f"the intercept of {name} is at {where}, far outside the survey's values, so it is no "
+            f"typical {name}. To centre it, fit {option}."
+            for name, (where, option) in self._uncentred.items()
+        ]
+        return [*(("Note", x) for x in notes), *(("Warning", x) for x in self.warnings)]
+
     def shown(self) -> pd.DataFrame:
         """The summary as text, narrow enough for a terminal."""
+        table = self.summary().assign(note=self._result.notes)
         rows = [
             (
                 f"{row.estimate:.4g}" if not row.note else "-",
@@ -210,9 +234,14 @@ class Estimates:
                 f"{row.natural:.4g}" if not row.note else f"{round(row.natural, 2):.2g}",
                 row.note or f"{row.natural_lower:.4g} to {row.natural_upper:.4g}",
             )
-            for row in self.summary().to_records().view(np.recarray)
+            for row in table.to_records().view(np.recarray)
         ]
         return pd.DataFrame(rows, self._index, _SHOWN)
+
+    @cached_property
+    def _uncentred(self) -> dict[str, tuple[str, str]]:
+        found = {p.parameter.name: uncentred(self.solution, p) for p in self._problem.predictors}
+        return {name: x for name, x in found.items() if x}
 
     @property
     def _index(self) -> pd.MultiIndex:
@@ -228,3 +257,14 @@ class Estimates:
             natural[i] = (predictor.inverse if is_rate else LINKS["log"][1])(link[i])
         columns = ["estimate", "lower", "upper", "natural", "natural_lower", "natural_upper"]
         return pd.DataFrame(np.hstack([link, natural]), self._index[rows], columns)
+
+
+def printed(fit: Estimates, reword: Callable[[str], str] = str) -> str:
+    """A fit as text. The command line rewords its remarks, so that they name flags."""
+    table = fit.shown()
+    lines = [*fit.heading(), ""] + [table.to_string()] * (len(table) > 0)
+    remarks = [
+        textwrap.fill(f"{kind}: {reword(text)}", 88, subsequent_indent="  ", break_on_hyphens=False)
+        for kind, text in fit.remarks()
+    ]
+    return "\n".join([*lines, "", *remarks]).rstrip()

@@ -205,7 +205,7 @@ class Fit(Estimates):
         from ..plots import trajectory
 
         totals = self.abundance(total=True, level=level)
-        return trajectory(totals, ax, patches=self.model.ceiling == 1)
+        return trajectory(totals, ax, patches=self.model.ceiling < np.inf)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """Draw the Pearson residuals by year. A year whose mean stands off 0 is badly fitted."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from ..common.types import Array
-from .diagnosis import Result, state_name
+from .diagnosis import Result, as_option, state_name
 from .parameters import Parameter, Rates
 from .predictor import Predictor
 from .problem import Problem
@@ -30,9 +30,9 @@ _WIDEST_DETECTION = 3.0
 class Source(NamedTuple):
     #: The field's name for it.
     term: str
-    #: What the data show.
+    #: What the data show, where {state} is abundance or occupancy.
     sign: str
-    #: What that does to the estimates, where {state} is abundance or occupancy.
+    #: What that does to the estimates.
     harm: str
 
 
@@ -54,7 +54,7 @@ SOURCES = {
     ),
     "jumps": Source(
         "overdispersed dynamics",
-        "abundance jumps from one period to the next more than the model allows",
+        "{state} jumps from one period to the next more than the model allows",
         "Detection and {state} may then be biased, and all confidence intervals are too narrow",
     ),
 }
@@ -117,20 +117,23 @@ def remedy(problem: Problem, check: Check) -> str:
     if math.isnan(check.p_value):
         return ""
     if formula := formula_with(problem, check):
-        return f'{check.rate}="{formula}"'
+        return as_option(check.rate, formula)
     return problem.model.richer().get(check.source, ("",))[0]
 
 
 def warnings_of(problem: Problem, checks: list[Check]) -> list[str]:
     """A warning for each diagnostic that fails, the clearest first."""
     messages = []
+    detection = any(p.parameter.role == "detection" for p in problem.predictors)
     for check in sorted((c for c in checks if c.verdict == "fails"), key=lambda c: c.p_value):
         term, sign, harm = SOURCES[check.source]
+        if check.source in ("visits", "jumps") and not detection:
+            harm = "The estimates may then be biased, and all confidence intervals are too narrow"
         option = remedy(problem, check)
         advice = (
             f"Allow for it with {option}, or" if option else "No option allows for it here: try"
         )
-        message = f"{sign} ({term}). {harm.format(state=state_name(problem))}. "
+        message = f"{sign} ({term}). {harm}. ".format(state=state_name(problem))
         message += f"{advice} a covariate that explains it."
         others = [c.source for c in checks if c.verdict == f"explained by {check.source}"]
         if others:
@@ -156,7 +159,7 @@ def weak_detection(problem: Problem, result: Result) -> list[str]:
                 "(weak identifiability): each is uncertain by more than a factor of "
                 f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
                 "the distributions that the model assumes. Take profile confidence intervals, or "
-                "hold detection at a value known from elsewhere."
+                f"hold {predictor.parameter.name} at a value known from elsewhere."
             ]
     return []
 

@@ -1,5 +1,6 @@
 """A fitted rate at given covariates, and the predicted effects of sites and years."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,7 +9,8 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from ..common.types import Array
-from .diagnosis import undetermined
+from .diagnosis import FitWarning, undetermined
+from .misreading import of_prediction
 from .mixed import Group, Mixed
 from .predictor import LINKS, Predictor, at_level, labels, variables_of
 from .solution import Solution
@@ -45,8 +47,18 @@ def survey_rows(solution: Solution, predictor: Predictor) -> pd.DataFrame:
 
 
 def predict(solution: Solution, name: str, data: Any, level: float) -> pd.DataFrame:
+    predictor, _ = solution.predictor(name)
+    if data is None:
+        return at_rows(solution, name, survey_rows(solution, predictor), level)
+    table = at_rows(solution, name, frame := _as_frame(data), level)
+    is_table = isinstance(data, pd.DataFrame | pd.Series)
+    for message in of_prediction(solution, predictor, frame, is_table):
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return table
+
+
+def at_rows(solution: Solution, name: str, frame: pd.DataFrame, level: float) -> pd.DataFrame:
     (predictor, at), result = solution.predictor(name), solution.result
-    frame = survey_rows(solution, predictor) if data is None else _as_frame(data)
     columns, offset = predictor.at({str(x): frame[x].to_numpy() for x in frame})
     rows = np.zeros((len(frame), len(result.beta)))
     rows[:, at] = columns
@@ -73,18 +85,18 @@ def predict(solution: Solution, name: str, data: Any, level: float) -> pd.DataFr
     )
     for p in solution.problem.model.parameters:
         if p.role == "inflation" and predictor.parameter.role == "size":
-            table["mean_with_zeros"] = rate * (1 - _at_rows(solution, p.name, frame))
+            table["mean_with_zeros"] = rate * (1 - _beside(solution, p.name, frame))
     return table
 
 
-def _at_rows(solution: Solution, name: str, frame: pd.DataFrame) -> Any:
+def _beside(solution: Solution, name: str, frame: pd.DataFrame) -> Any:
     """Another rate in the same rows, or NaN if they do not say what it is."""
     if name in solution.problem.fixed:
         rate = solution.problem.fixed[name]
         return rate.item() if rate.size == 1 else np.nan
     if set(solution.predictor(name)[0].formula.variables) - set(frame):
         return np.nan
-    return predict(solution, name, frame, 0.5)["estimate"].to_numpy()
+    return at_rows(solution, name, frame, 0.5)["estimate"].to_numpy()
 
 
 def random_effects(solution: Solution) -> pd.DataFrame:

@@ -14,9 +14,10 @@ def by_site(solution: Solution, coefficients: pd.Series, level: float) -> pd.Dat
     if not problem.model.independent_sites or any(
         "year" in p.formula.groups for p in problem.predictors
     ):
+        shared = "the effects of years" if problem.model.independent_sites else "colonists"
         raise ValueError(
-            "sandwich standard errors need independent sites, and these share dispersal or the "
-            "effects of years: use the bootstrap"
+            f"sandwich standard errors need independent sites, and these share {shared}: use the "
+            "bootstrap"
         )
     sites = int((~np.isnan(solution.counts.values)).reshape(len(problem.survey.y), -1).any(1).sum())
     if sites <= problem.basis.shape[1]:

@@ -21,6 +21,7 @@ from ..patches.colonization import (
 from ..patches.infinite_patch import InfinitePatch
 from ..patches.n_patch import NPatch
 from .count_laws import INITIALS, Poisson
+from .counted import Counted
 from .dynamics import SURVIVAL, Dynamics, Values, slope_of
 from .one_stage import OneStage, chosen
 
@@ -148,6 +149,13 @@ class PatchPopulation(OneStage):
         family = FAMILIES[description["family"]](**description["fields"])
         chain = NPatch(N, s, family) if description["finite"] else InfinitePatch(s, family, N)
         return cls(chain, description["initial"])
+
+    def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
+        message = (
+            "every count is 0 or 1, though a site here is a whole network of patches. If a site "
+            "is one patch, use PatchOccupancy or fit_patch_histories."
+        )
+        return Counted.cautions(self, survey, fixed) + [message] * bool(survey.y.max() == 1)
 
     def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
         starts = super().starts(survey, fixed)
