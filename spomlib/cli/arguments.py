@@ -5,7 +5,7 @@ import re
 import shlex
 from typing import Any
 
-from . import landscape, reading
+from . import findings, landscape, reading
 
 RATES = {
     "abundance": "the mean number of animals at a site in the first year",
@@ -27,6 +27,17 @@ LAWS = {
     "initial": ["poisson", "negative_binomial", "zero_inflated"],
     "arrivals": ["poisson", "negative_binomial"],
     "observation": ["binomial", "beta_binomial", "removal", "presence"],
+}
+
+#: The library's advice that is no keyword with a value, and what takes its place.
+_ADVICE: dict[str, Any] = {
+    r"covariates=\{'(.+?)': \.\.\.\}": lambda match: f"--future {shlex.quote(match[1])} VALUE",
+    "a column of patches": "a column of --scenario",
+    "take fewer paths": "forecast fewer years",
+    ", or take the estimates as known with draws=0": "",
+    "OpenPopulation with (?=--)": "",
+    r"or PatchOccupancy\b": "or --phases simultaneous",
+    r"(--[\w-]+)( \S+)? \(\1( \S+)?\)": r"\1\2",  # The message gave the flag itself.
 }
 
 
@@ -53,11 +64,14 @@ def as_flags(text: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, _, value = match.groups()
-        if name in (*RATES, *LAWS, "method", "unclassified"):
+        if name in (*RATES, *landscape.RATES, *LAWS, "method", "unclassified"):
             return f"{_flag(name)} {shlex.quote(value)}"
         return f"--rate {shlex.quote(f'{name}={value}')}" if value.startswith("~") else match[0]
 
-    return re.sub(r"""\b(\w+)=(["'])(.+?)\2""", flag, reading.with_flags(text))
+    text = re.sub(r"""\b(\w+)=(["'])(.+?)\2""", flag, reading.with_flags(text))
+    for pattern, typed in _ADVICE.items():
+        text = re.sub(pattern, typed, text)
+    return text
 
 
 def parser() -> argparse.ArgumentParser:
@@ -88,6 +102,7 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         help="with stages, exact (default) or saddlepoint; with patches, auto, exact or mean_field",
     )
+    findings.add_flags(fit)
     landscape.add_flags(fit, rate)
     reading.add_flags(fit)
 

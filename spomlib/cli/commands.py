@@ -3,7 +3,6 @@
 import json
 import math
 import sys
-import textwrap
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -11,13 +10,15 @@ from typing import Any
 
 import pandas as pd
 
+from ..common.progress import quiet, tell
 from ..fitting.diagnosis import FitWarning
+from ..fitting.estimates import printed
 from ..fitting.fit import Fit
 from ..models.base import HiddenChain
 from ..models.open_population import OpenPopulation
 from ..models.stage_population import StagePopulation
 from ..surveys.writing import write_whole
-from . import landscape, reading, tables
+from . import findings, landscape, reading, tables
 from .arguments import LAWS, RATES, as_flags
 
 #: For `simulate`, by a rate's name or its first word, and where the dynamics call for another.
@@ -32,34 +33,40 @@ _OF_STAGES = "unclassified", "breeders"
 
 def fit(options: Namespace) -> None:
     model, rates = _model(options)
+    findings.check_flags(options)
     outputs = [Path(path) for path in (options.report, options.save) if path]
     for source in filter(None, (options.file, options.attributes, options.scenario)):
         _check_outputs(outputs, Path(source))
     counts, about_file = reading.read(options)
     warnings.simplefilter("ignore", FitWarning)  # Every form of the output carries them.
     found = model.fit(counts, **rates)
-    reading.tell(counts)
-    places = landscape.findings(found, options)
+    if not quiet():
+        reading.tell(counts)
+    more = landscape.findings(found, options) if options.coordinates else findings.Findings()
+    if options.forecast and not options.coordinates:
+        more.add_forecast(found, options)
     if not options.json:
-        print(found, *(textwrap.fill(line, 88) for line in places.lines), sep="\n\n", flush=True)
+        print(printed(found, as_flags), *tables.findings_as_text(more), sep="\n\n", flush=True)
     if options.save:
         found.save(options.save)
     refits = found.sensitivity() if options.sensitivity else None
     if options.json:
         data = _as_data(found, about_file, refits)
-        data |= {"landscape": places.data} if places.data else {}
+        data["warnings"] += map(as_flags, more.warnings)
+        data |= {"landscape": more.data} if more.data else {}
+        if options.forecast:
+            data["forecast"] = None if more.surveyed is None else _records(more.surveyed)
         print(json.dumps(data, indent=2, allow_nan=False))
     elif refits is not None:
-        print("", tables.refits_as_text(refits, found.model.ceiling == 1), sep="\n")
+        print("", tables.refits_as_text(refits, found), sep="\n")
     elif len(failing := found.checks().query("verdict == 'fails' and option != ''")):
         flag = as_flags(failing.sort_values("p_value")["option"].iloc[0])
-        hint = f"try {flag}, or --sensitivity to see how much the answers move"
-        print(f"spomlib: {hint}", file=sys.stderr)
+        tell(f"try {flag}, or --sensitivity to see how much the answers move")
     if options.report:
         from .report import page
 
         name = Path(options.file).name
-        write_whole(options.report, page(found, name, about_file, refits, places))
+        write_whole(options.report, page(found, name, about_file, refits, more))
 
 
 def simulate(options: Namespace) -> None:
@@ -79,7 +86,8 @@ def simulate(options: Namespace) -> None:
     text = model.simulate(**shape, rng=options.seed, **rates).counts.to_csv(options.file)
     sys.stdout.write(text or "")
     values = ", ".join(f"{name} = {value:g}" for name, value in rates.items())
-    print(f"Simulated {model!r} with {values}", file=sys.stderr)
+    if not quiet():
+        print(f"Simulated {model!r} with {values}", file=sys.stderr)
 
 
 def _model(options: Namespace) -> tuple[HiddenChain, dict[str, Any]]:

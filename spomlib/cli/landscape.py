@@ -3,9 +3,10 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+
+from .findings import Findings
 
 RATES = {
     "occupancy": "the probability of being occupied in the first year",
@@ -14,15 +15,6 @@ RATES = {
     "emission": "a patch's weight as a source of colonists",
     "distance": "the scale of the dispersal kernel",
 }
-
-
-@dataclass
-class Findings:
-    lines: list[str] = field(default_factory=list)
-    #: For --json.
-    data: dict[str, Any] = field(default_factory=dict)
-    #: By its caption, what draws each figure on `ax`.
-    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
 
 
 def add_flags(command: argparse.ArgumentParser, rate: Callable[[str], Any]) -> None:
@@ -39,7 +31,6 @@ def add_flags(command: argparse.ArgumentParser, rate: Callable[[str], Any]) -> N
     add("--degrees", action=argparse.BooleanOptionalAction, help=degrees)
     for name, meaning in RATES.items():
         add(f"--{name}", type=rate, metavar="RATE", help=meaning)
-    add("--forecast", type=int, metavar="YEARS", help="a population viability analysis")
     add("--scenario", metavar="FILE", help="the attributes with patches removed, added or changed")
 
 
@@ -48,7 +39,7 @@ def model(options: argparse.Namespace) -> Any:
     from ..models.patch_occupancy import PatchOccupancy
 
     given = {name: value for name, value in vars(options).items() if value is not None}
-    for name in ("kernel", "degrees", "forecast", "scenario"):
+    for name in ("kernel", "degrees", "scenario"):
         if name in given and "coordinates" not in given:
             raise ValueError(f"--{name} needs --coordinates")
     if not given.keys() & {"coordinates", "phases"}:
@@ -57,8 +48,6 @@ def model(options: argparse.Namespace) -> Any:
     for name in ("dynamics", "initial", "arrivals", "observation", *of_stages):
         if name in given:
             raise ValueError(f"--{name.replace('_', '-')} does not apply to patch occupancy")
-    if given.get("forecast", 1) < 1:
-        raise ValueError(f"--forecast must be at least 1, not {options.forecast}")
     names = given.keys() & {"coordinates", "phases", "kernel", "degrees", "method"}
     return PatchOccupancy(**{name: given[name] for name in names})
 
@@ -67,8 +56,6 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
     import numpy as np
 
     found = Findings()
-    if not options.coordinates:
-        return found
     caption = f"The probability that each patch was occupied in {fit.counts.periods[-1]}."
     found.figures[caption] = fit.plot_map
     unit = "km" if fit.model.degrees else f"the units of {' and '.join(options.coordinates)}"
@@ -84,7 +71,7 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
             "leaves them out. A forecast has them arrive whatever is lost, which lowers its risk "
             "of extinction. If there are none, give --colonization 0."
         )
-    _describe(found, "as surveyed", fit, None, options.forecast)
+    _describe(found, "as surveyed", fit, None, options)
     if options.scenario:
         from ..surveys.attributes import read_sites
 
@@ -101,12 +88,14 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
             f"added, {(before.ne(after) & before.notna()).any(axis=1).sum():,} changed."
         )
         with warnings.catch_warnings(record=True) as caught:  # The report must carry them too.
-            _describe(found, "in the scenario", fit, plan, options.forecast)
-        found.lines += dict.fromkeys(f"Warning: {warning.message}." for warning in caught)
+            _describe(found, "in the scenario", fit, plan, options)
+        found.warnings += dict.fromkeys(f"{warning.message}." for warning in caught)
     return found
 
 
-def _describe(found: Findings, label: str, fit: Any, patches: Any, years: int | None) -> None:
+def _describe(
+    found: Findings, label: str, fit: Any, patches: Any, options: argparse.Namespace
+) -> None:
     data = found.data[label.split()[-1]] = {}
     try:
         estimate, lower, upper = capacity = fit.capacity(patches)
@@ -123,19 +112,11 @@ def _describe(found: Findings, label: str, fit: Any, patches: Any, years: int | 
         found.figures[caption] = partial(fit.plot_map, values, patches=patches)
     except ValueError as error:  # The estimates are still worth having.
         found.lines.append(f"Left out of the landscape {label}: {error}.")
-    if years:
-        forecast = fit.forecast(years, patches=patches, paths=10, rng=0)
+    if options.forecast and (forecast := found.add_forecast(fit, options, label, patches=patches)):
         year, mean, _, lower, upper = forecast.abundance(total=True).iloc[-1]
         risk = forecast.extinction(total=True)["probability"].iloc[-1]
         data["forecast"] = dict(year=int(year), mean=mean, lower=lower, upper=upper, extinct=risk)
-        found.lines.append(
-            f"Forecast {label}: {mean:,.0f} patches occupied in {year:.0f} (95% prediction "
-            f"interval {lower:,.0f} to {upper:,.0f}). All have been empty at once by then in "
-            f"{risk:.1%} of {len(forecast.paths):,} simulated trajectories."
-        )
         last = forecast.abundance().groupby("site")["mean"].last()
         shown = last.rename(f"probability of occupancy in {year:.0f}")
-        caption = f"Occupied patches {label}, with 95% credible and then prediction intervals."
-        found.figures[caption] = forecast.plot
         caption = f"The probability that each patch will be occupied in {year:.0f}, {label}."
         found.figures[caption] = partial(fit.plot_map, shown, patches=patches)

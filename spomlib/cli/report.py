@@ -15,7 +15,7 @@ from ..fitting.fit import Fit
 from ..style import styled
 from . import tables
 from .arguments import as_flags
-from .landscape import Findings
+from .findings import Findings
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -33,19 +33,19 @@ figcaption, .aside { color: #555; font-size: .9em }
 
 
 def page(
-    fit: Fit, source: str, about_file: list[str], refits: pd.DataFrame | None, places: Findings
+    fit: Fit, source: str, about_file: list[str], refits: pd.DataFrame | None, more: Findings
 ) -> str:
     occupancy = fit.model.ceiling == 1
     body = [
         f"<h1>Fit to {escape(source)}</h1>",
         *_trust(fit, about_file),
-        *_refits(refits, occupancy),
+        *_refits(refits, fit),
         "<h2>What was read</h2>",
         _text(*fit.counts.reading),
         *_estimates(fit),
         f"<h2>{'Occupied patches' if occupancy else 'Abundance'}</h2>",
         _figure(fit.plot_abundance, "The estimated total over sites, with 95% credible intervals."),
-        *_landscape(places),
+        *_findings(more),
         *_covariates(fit),
         *_random_effects(fit.random_effects()),
         *_residuals(fit),
@@ -83,14 +83,14 @@ def _trust(fit: Fit, about_file: list[str]) -> Iterator[str]:
     )
 
 
-def _refits(refits: pd.DataFrame | None, occupancy: bool) -> Iterator[str]:
+def _refits(refits: pd.DataFrame | None, fit: Fit) -> Iterator[str]:
     yield "<h2>How much the answer depends on the model</h2>"
     if refits is None:
         yield _text("Add --sensitivity to fit again with each source of variation, and compare.")
         return
-    yield _table(tables.refits(refits, occupancy))
+    yield _table(tables.refits(refits, fit))
     yield _text(*tables.about_refits(refits), kind="aside")
-    yield _text(tables.refits_legend(occupancy), kind="aside")
+    yield _text(tables.refits_legend(refits, fit), kind="aside")
 
 
 def _estimates(fit: Fit) -> Iterator[str]:
@@ -104,6 +104,7 @@ def _estimates(fit: Fit) -> Iterator[str]:
     yield "<h2>Estimates</h2>"
     yield _text(*fit.heading(), *["method exact"] * (fit.method == "exact"))
     yield _table(table)
+    yield from (_text(f"Note: {as_flags(x)}") for kind, x in fit.remarks() if kind == "Note")
     yield _text(
         "Probabilities have a logit link, and all else a log link. On the natural scale an "
         "intercept is the rate where all covariates are 0, and another term is the factor by which "
@@ -112,22 +113,27 @@ def _estimates(fit: Fit) -> Iterator[str]:
     )
 
 
-def _landscape(places: Findings) -> Iterator[str]:
-    yield from ["<h2>The landscape</h2>"] * bool(places.figures)
-    yield from map(_text, places.lines)
-    yield from (_figure(draw, caption) for caption, draw in places.figures.items())
+def _findings(found: Findings) -> Iterator[str]:
+    if found.lines or found.warnings:
+        yield f"<h2>{'The landscape' if found.data else 'Forecast'}</h2>"
+    yield from (_text(as_flags(line)) for line in found.lines)
+    yield from (_text(f"Warning: {as_flags(text)}", kind="warning") for text in found.warnings)
+    for title, table in found.forecasts.items():
+        yield _text(title) + _table(tables.forecast(table), index=False)
+    yield from (_figure(draw, caption) for caption, draw in found.figures.items())
 
 
 def _covariates(fit: Fit) -> Iterator[str]:
     predictors = fit.solution.problem.predictors
-    effects = [(p.parameter.name, x) for p in predictors for x in p.formula.variables]
+    effects = [(p.parameter, x) for p in predictors for x in p.formula.variables]
+    when = {"site": f" in {fit.counts.periods[0]}", "interval": " from one year to the next"}
     yield from ["<h2>Covariates</h2>"] * bool(effects)
-    for name, x in effects:
+    for rate, x in effects:
         caption = (
-            f"{name} against {x}, with its 95% confidence interval. "
+            f"{rate.name}{when.get(rate.level, '')} against {x}, with its 95% confidence interval. "
             "Any other covariate is held at a typical value."
         )
-        yield _figure(partial(fit.plot_effect, name, x), caption)
+        yield _figure(partial(fit.plot_effect, rate.name, x), caption)
 
 
 def _random_effects(effects: pd.DataFrame) -> Iterator[str]:
@@ -169,8 +175,8 @@ def _text(*lines: str, kind: str = "") -> str:
     return f'<p class="{kind}">{"<br>".join(map(escape, lines))}</p>'
 
 
-def _table(table: pd.DataFrame, kind: str = "") -> str:
-    return f'<div class="table {kind}">{table.to_html(border=0)}</div>'
+def _table(table: pd.DataFrame, kind: str = "", index: bool = True) -> str:
+    return f'<div class="table {kind}">{table.to_html(border=0, index=index)}</div>'
 
 
 @styled()

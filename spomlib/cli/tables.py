@@ -1,12 +1,16 @@
-"""A fit's diagnostics and refits as tables of text, for a terminal and for the report."""
+"""A fit's diagnostics, refits and forecasts as text, for a terminal and for the report."""
 
 import math
 import textwrap
+from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
+from ..fitting.fit import Fit
 from ..fitting.misfit import SOURCES
 from .arguments import as_flags
+from .findings import Findings
 
 
 def checks(table: pd.DataFrame) -> pd.DataFrame:
@@ -22,8 +26,9 @@ def checks(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis(None)
 
 
-def refits(table: pd.DataFrame, occupancy: bool) -> pd.DataFrame:
-    growth, total = ("yearly factor", "occupied patches") if occupancy else ("growth", "abundance")
+def refits(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    growth = "growth" if _has_growth(fit) else "yearly factor"
+    total = "occupied patches" if fit.model.ceiling == 1 else "abundance"
     columns = {
         "AIC": _with_interval(table, "aic", ".1f"),
         "ΔAIC": _with_interval(table, "delta_aic", ".1f"),
@@ -43,26 +48,47 @@ def about_refits(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def refits_legend(occupancy: bool) -> str:
-    if occupancy:
-        return (
-            "A row may add environmental stochasticity (years) or heterogeneity among sites "
-            "(sites). Lower AIC is better. On average, the number of occupied patches was "
-            "multiplied by the yearly factor each year. In brackets is a 95% credible interval."
+def refits_legend(table: pd.DataFrame, fit: Fit) -> str:
+    added = ", ".join(f"{SOURCES[source].term} ({source})" for source in table.index[1:])
+    total = "the number of occupied patches" if fit.model.ceiling == 1 else "total abundance"
+    sentences = [f"The rows add {added}. Lower AIC is better." if added else "None can be added."]
+    if _has_growth(fit):
+        immigration = bool(np.any(fit.rates["immigration"]))
+        sentences.append(
+            f"Growth is the parameter of that name{', which leaves out immigration' * immigration}"
+            ", with its 95% confidence interval."
         )
-    return (
-        "A row may add environmental stochasticity (years), heterogeneity among sites (sites), "
-        "overdispersed detection (visits) or overdispersed dynamics (jumps). Lower AIC is better. "
-        "Growth is the parameter of that name, which leaves out immigration, with its 95% "
-        "confidence interval. Where none is estimated, it is the mean factor by which total "
-        "abundance changed each year. Abundance is that total, with its 95% credible interval."
-    )
+    else:
+        sentences.append(f"On average, {total} was multiplied by the yearly factor each year.")
+    interval = ", with its 95% credible interval" * (fit.model.stages is None)
+    return " ".join([*sentences, f"The last column is {total}{interval}."])
 
 
-def refits_as_text(table: pd.DataFrame, occupancy: bool) -> str:
-    heading, shown = "With each source of variation added in turn:", refits(table, occupancy)
-    legend = textwrap.fill(refits_legend(occupancy), 88)
+def refits_as_text(table: pd.DataFrame, fit: Fit) -> str:
+    heading, shown = "With each source of variation added in turn:", refits(table, fit)
+    legend = textwrap.fill(refits_legend(table, fit), 88)
     return "\n".join([heading, shown.to_string(), "", legend, *about_refits(table)]).rstrip()
+
+
+def forecast(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.set_index([name for name in ("year", "stage") if name in table])
+    columns = {
+        "mean": table["mean"].map("{:,.1f}".format),
+        "95% prediction interval": [f"{x.lower:,} to {x.upper:,}" for x in table.itertuples()],
+        "risk of extinction": table["extinct"].map("{:.1%}".format),
+    }
+    return pd.DataFrame(columns).reset_index()
+
+
+def findings_as_text(found: Findings) -> Iterator[str]:
+    for line in [*found.lines, *(f"Warning: {text}" for text in found.warnings)]:
+        yield textwrap.fill(as_flags(line), 88, break_on_hyphens=False)
+    for title, table in found.forecasts.items():
+        yield f"{title}:\n{forecast(table).to_string(index=False)}"
+
+
+def _has_growth(fit: Fit) -> bool:
+    return any(p.parameter.role == "growth" for p in fit.solution.problem.predictors)
 
 
 def _with_interval(table: pd.DataFrame, name: str, form: str) -> list[str]:

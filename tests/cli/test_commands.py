@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import pandas as pd
 import pytest
 
 import spomlib as sp
-from spomlib.cli import main
+from spomlib.cli import main, tables
 from spomlib.cli.arguments import LAWS, as_flags
 from spomlib.models.count_laws import ARRIVALS
 from spomlib.models.dynamics import DYNAMICS
@@ -54,7 +55,10 @@ def test_what_is_simulated_can_be_fitted(run, model):
     assert result["coefficients"][-1]["natural"] == pytest.approx(0.7, abs=0.1)
 
 
-def test_the_choice_of_breeders_reaches_the_survey_the_fit_and_the_report(run, tmp_path):
+def test_the_choice_of_breeders_reaches_the_survey_the_fit_and_the_report(
+    run, tmp_path, monkeypatch
+):
+    monkeypatch.delenv("SPOMLIB_QUIET")
     model = "--life-cycle", "juvenile_adult", "--breeders", "survivors", "--detection", "0.7"
     told = run("simulate", "a.csv", "--seed", "1", "--sites", "8", "--years", "3", *model)[2]
     out = run("fit", "a.csv", *model, "--json", "--save", "a.json", "--report", "a.html")[1]
@@ -73,11 +77,16 @@ def test_the_command_gives_what_the_library_gives(run):
     assert sp.load_fit("fit.json").log_likelihood == fit.log_likelihood
 
 
-def test_a_misfit_leads_the_report_and_names_its_flag(run, tmp_path):
+def test_a_misfit_leads_the_report_and_names_its_flag(run, tmp_path, monkeypatch):
+    monkeypatch.delenv("SPOMLIB_QUIET")
     model = "--dynamics", "trend"
     uneven = "--observation", "beta_binomial", "--detection-dispersion", "4"
     run("simulate", "a.csv", "--seed", "3", "--sites", "30", "--years", "4", *model, *uneven)
-    assert "try --observation beta_binomial" in run("fit", "a.csv", *model)[2]
+    _, out, told = run("fit", "a.csv", *model)
+    assert "try --observation beta_binomial" in told and "read thus" in told
+    assert "with --observation beta_binomial" in " ".join(out.split()) and "observation=" not in out
+    monkeypatch.setenv("SPOMLIB_QUIET", "1")
+    assert run("fit", "a.csv", *model)[1:] == (out, "") and not run("simulate")[2]
     _, out, _ = run("fit", "a.csv", *model, "--sensitivity", "--json", "--report", "r.html")
     result, page = (
         json.loads(out, parse_constant=pytest.fail),
@@ -102,6 +111,57 @@ def test_messages_name_flags():
     text = 'growth="~ x + (1|year)" or survival_adult="~ 1", not name="x"'
     wanted = "--growth '~ x + (1|year)' or --rate 'survival_adult=~ 1', not name=\"x\""
     assert as_flags(text) == wanted
+    text = 'OpenPopulation with observation="presence" (--observation presence), or PatchOccupancy'
+    assert as_flags(text) == "--observation presence, or --phases simultaneous"
+    assert as_flags("with fill_zeros=True (--fill-zeros).") == "with --fill-zeros."
+
+
+@pytest.mark.parametrize(
+    ("simulated", "fitted", "absent"),
+    [
+        ("--dynamics trend", "--dynamics trend", "survival|recruitment|yearly factor"),
+        (
+            "--life-cycle juvenile_adult",
+            "--life-cycle juvenile_adult --rate maturing=0.5",
+            "growth",
+        ),
+        (
+            "--observation presence --abundance 1 --recruitment 0.3",
+            "--phases CE",
+            "abundance|animal",
+        ),
+    ],
+)
+def test_any_model_forecasts_and_speaks_of_its_own_rates(run, simulated, fitted, absent):
+    run(*f"simulate a.csv --seed 1 --sites 4 --years 3 --detection 0.9 {simulated}".split())
+    command = f"fit a.csv --detection 0.9 --forecast 2 --save a.json {fitted}".split()
+    rows = pd.DataFrame(json.loads(run(*command, "--json")[1])["forecast"])
+    fit = sp.load_fit("a.json")
+    forecast = fit.forecast(2, paths=10, rng=0)
+    pd.testing.assert_frame_equal(rows.drop(columns="extinct"), forecast.abundance(total=True))
+    assert rows["extinct"].max() == forecast.extinction(total=True)["probability"].max()
+    refits = pd.DataFrame({"aic": 1.0}, ["as fitted", "years"])
+    assert not re.search(absent, tables.refits_legend(refits, fit), re.I)
+    if fit.model.ceiling == 1:
+        out = run(*command)[1]
+        assert f"{rows['lower'].iloc[-1]} to {rows['upper'].iloc[-1]}" in out.splitlines()[-1]
+        assert not re.search(absent, out, re.I)
+
+
+def test_the_advice_on_centring_and_on_a_forecast_can_be_followed(run, tmp_path):
+    table = pd.read_csv("survey.csv").query("site <= 8")
+    table.assign(year=table["year"] + 2000, rain=table["year"] % 3).to_csv("a.csv", index=False)
+    command = "fit", "a.csv", "--forecast", "2", "--recruitment", "~ rain", "--survival"
+    out = " ".join(run(*command, "~ year")[1].split())
+    assert "at year 0" in out and "--survival '~ center(year)'" in out
+    assert "no forecast" in out and "--future rain VALUE" in out
+    future = "--future", "rain", "-1", "2"
+    result = json.loads(run(*command, "~ year", *future, "--json", "--report", "r.html")[1])
+    page, last = (tmp_path / "r.html").read_text("utf-8"), result["forecast"][-1]
+    assert "center(year)" in page and f"<td>{last['lower']} to {last['upper']}</td>" in page
+    fit = sp.OpenPopulation().fit(sp.read_counts("a.csv"), recruitment="~ rain", survival="~ year")
+    paths = fit.forecast(2, covariates={"rain": [-1, 2]}, paths=10, rng=0).paths
+    assert (last["year"], last["mean"]) == (2010, pytest.approx(paths[..., -1].sum(1).mean()))
 
 
 def test_the_flags_offer_every_law():
@@ -153,6 +213,8 @@ def test_text_stays_text_in_the_report(run, tmp_path):
         ("fit survey.csv --unclassified unaged", "needs --life-cycle"),
         ("fit survey.csv --breeders survivors", "--breeders needs --life-cycle"),
         ("fit survey.csv --breeders all --coordinates x y", "--breeders does not apply"),
+        ("fit survey.csv --future rain 1", "--future needs --forecast"),
+        ("fit survey.csv --forecast 3 --future rain 1 2", "one for each of the 3 years"),
         ("simulate --sites 0", "at least 1"),
         ("simulate --survival ~1", "no formula"),
         ("simulate --dynamics trend --growth 1e6", "would overflow"),

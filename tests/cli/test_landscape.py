@@ -34,7 +34,9 @@ def test_from_two_files_to_a_report_with_maps(patches, capsys):
     model = "--coordinates", "x", "y", "--survival", "~ area", "--colonization", "0"
     more = "--scenario", "plan.csv", "--forecast", "3", "--report", "page.html", "--json"
     assert main([*FIT, *model, *more]) == 0
-    found = json.loads(capsys.readouterr().out)["landscape"]
+    result = json.loads(capsys.readouterr().out)
+    found = result["landscape"]
+    assert found["surveyed"]["forecast"].items() <= result["forecast"][-1].items()
     counts = sp.read_counts("surveys.csv", attributes="patches.csv")
     fit = sp.PatchOccupancy(("x", "y")).fit(counts, survival="~ area", colonization=0, detection=1)
     assert found["surveyed"]["patch_values"] == pytest.approx(fit.patch_values().to_dict())
@@ -71,7 +73,7 @@ def test_an_occupancy_fit_speaks_of_occupancy(tmp_path, capsys):
     [
         (["--coordinates", "x", "north"], "'north' is not among the covariates"),
         (["--coordinates", "x", "y", "--dynamics", "trend"], "--dynamics does not apply"),
-        (["--forecast", "5"], "--forecast needs --coordinates"),
+        (["--scenario", "patches.csv"], "--scenario needs --coordinates"),
         (["--coordinates", "x", "x"], "not 'x' twice"),
         (["--coordinates", "x", "y", "--forecast", "0"], "--forecast must be at least 1"),
     ],

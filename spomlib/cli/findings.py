@@ -1,0 +1,79 @@
+"""What `spomlib fit` tells beyond the estimates, and the forecast that any model can add."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def add_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("forecast", "For any model. The seed is fixed.").add_argument
+    add("--forecast", type=int, metavar="YEARS", help="a population viability analysis")
+    future = "a covariate that varies over the years: one value, or one for each year's step"
+    add("--future", nargs="+", action="append", metavar=("NAME", "VALUE"), help=future)
+
+
+def check_flags(options: argparse.Namespace) -> None:
+    if options.forecast is not None and options.forecast < 1:
+        raise ValueError(f"--forecast must be at least 1, not {options.forecast}")
+    for name, *values in options.future or ():
+        if not options.forecast:
+            raise ValueError("--future needs --forecast")
+        if len(values) not in (1, options.forecast):
+            raise ValueError(
+                f"--future {name} takes one value, or one for each of the {options.forecast} "
+                f"years, and has {len(values)}"
+            )
+
+
+@dataclass
+class Findings:
+    lines: list[str] = field(default_factory=list)
+    #: For `landscape` in the JSON.
+    data: dict[str, Any] = field(default_factory=dict)
+    #: By its caption, what draws each figure on `ax`.
+    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    #: By its title, each forecast's table.
+    forecasts: dict[str, Any] = field(default_factory=dict)
+    #: The one of those that is no scenario's, for `forecast` in the JSON.
+    surveyed: Any = None
+    warnings: list[str] = field(default_factory=list)
+
+    def add_forecast(
+        self,
+        fit: Any,
+        options: argparse.Namespace,
+        label: str = "at the surveyed sites",
+        **scenario: Any,
+    ) -> Any:
+        """Simulate and describe a forecast. It is returned, unless none can be made."""
+        future = {name: values for name, *values in options.future or ()}
+        try:
+            forecast = fit.forecast(
+                options.forecast, covariates=future, paths=10, rng=0, **scenario
+            )
+            table = forecast.abundance(total=True)
+        except (ValueError, OverflowError) as error:  # The estimates are still worth having.
+            hint = ". To forecast, use (1|year) for C(year)" * ("year has the level" in str(error))
+            self.warnings.append(f"there is no forecast {label}: {error}{hint}.")
+            return None
+        risk = forecast.extinction(total=True).rename(columns={"probability": "extinct"})
+        self.forecasts[f"Forecast {label}, by year"] = table = table.merge(risk, on="year")
+        if scenario.get("patches") is None:
+            self.surveyed = table
+        patches, last = fit.model.ceiling == 1, table.query("year == year.max()")
+        units = "patches occupied" if patches else "animals"
+        totals = ", and ".join(
+            f"{row.mean:,.0f} {units}{f' of stage {row.stage}' if 'stage' in last else ''} in "
+            f"{row.year} (95% prediction interval {row.lower:,} to {row.upper:,})"
+            for row in last.itertuples()
+        )
+        self.lines.append(
+            f"Forecast {label}: {totals}. All{'' if patches else ' sites'} have been empty at once "
+            f"by then in {last['extinct'].max():.1%} of {len(forecast.paths):,} simulated "
+            "trajectories."
+        )
+        total = "Occupied patches" if patches else "Total abundance"
+        caption = f"{total} {label}, with 95% credible and then prediction intervals."
+        self.figures[caption] = forecast.plot
+        return forecast
