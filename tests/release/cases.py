@@ -1,4 +1,4 @@
-"""Small seeded calls of everything that version 0.1.0 made public.
+"""Small seeded calls of everything that commit 9647d8b made public.
 
 This file must run under that release too, so it uses nothing newer. Each case runs in an empty
 folder, and returns its answers by name.
@@ -6,6 +6,7 @@ folder, and returns its answers by name.
 
 import io
 import json
+import random
 import shlex
 from contextlib import redirect_stderr, redirect_stdout
 from functools import cache, partial
@@ -18,54 +19,10 @@ import pandas as pd
 import spomlib as sp
 from spomlib import pgf
 from spomlib.cli import main
+from tests.release.answers import EXACT, FITTED, NUMERICAL, fields, register, saved_fit
 
-SAVED = Path(__file__).parent / "saved"
-
-EXACT = {"rel": 1e-9, "abs": 1e-10}
-#: Slopes and tails are cut off or differenced somewhere, and where is no promise.
-NUMERICAL = {"rel": 1e-6, "abs": 1e-7}
-#: A search may take another path to the same maximum.
-FITTED = {"rel": 2e-3, "abs": 2e-3}
-
-#: Each case's function and tolerance. Whole numbers and text must match exactly.
-CASES = {}
-
-
-def case(tolerance, *variants):
-    def register(function):
-        for variant in variants:
-            CASES[f"{function.__name__} {variant}"] = partial(function, variant), tolerance
-        if not variants:
-            CASES[function.__name__] = function, tolerance
-        return function
-
-    return register
-
-
-def plain(value):
-    """The value as JSON holds it. A table keeps its labels, and about 12 of its rows."""
-    if isinstance(value, pd.DataFrame):
-        rows = value.drop(columns="note", errors="ignore").iloc[:: max(1, len(value) // 12)]
-        labels = {"(rows)": len(value), "(index)": list(rows.index)}
-        return plain(labels | {name: rows[name].tolist() for name in rows})
-    if isinstance(value, pd.Series):
-        return plain(value.to_dict())
-    if isinstance(value, sp.Counts):
-        return plain(fields(value, "values shape sites periods visits classes covariates"))
-    if hasattr(value, "keys"):
-        return {str(key): plain(value[key]) for key in value}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.12g}") if np.isfinite(value) else str(value)
-    return value
-
-
-def fields(value, names):
-    return {name: getattr(value, name) for name in names.split()}
-
+RELEASE = "9647d8b"
+case = partial(register, RELEASE)
 
 FAMILIES = {
     "Linear": sp.Linear(m=0.9),
@@ -228,6 +185,12 @@ def small_survey(name):
     return values[..., None] if name == "own_stages" else np.stack([values // 2, values], axis=-1)
 
 
+def shuffled(rates):
+    """In another order. Of all that `random` offers, only `random()` keeps its stream."""
+    rng = random.Random(len(rates))
+    return dict(sorted(reversed(rates.items()), key=lambda _: rng.random()))
+
+
 @case(EXACT, *MODELS)
 def likelihood(name):
     model, rates = MODELS[name]
@@ -240,6 +203,7 @@ def inference(name):
     posterior = model.posterior(counts, **rates)
     return fields(posterior, "mean variance") | {
         "gradient": model.gradient(counts, **rates),
+        "gradient, shuffled": model.gradient(counts, **shuffled(rates)),
         "pmf": posterior.pmf[0, 1, ..., :5],
         "interval": posterior.interval(0.8),
         "sum_sites": posterior.sum_sites().variance,
@@ -271,8 +235,8 @@ NEW = {"elevation": [700.0, 1500.0], "habitat": ["fen", "bog"], "rain": [0.3, -1
        "wind": [0.1, 1.2], "year": [2002, 2003]}  # fmt: skip
 
 
-def fit_to_be_saved(name):
-    (model, rates), rng = MODELS[FITS[name][0]], np.random.default_rng(4)
+def fitted_to_a_survey(model, rates, arguments):
+    rng = np.random.default_rng(4)
     sites = 12 if isinstance(model, sp.StagePopulation) else 20
     made = model.simulate(sites=sites, periods=4, visits=2, rng=rng, **rates).counts
     values = made.values.astype(float)
@@ -285,12 +249,27 @@ def fit_to_be_saved(name):
     }
     years = (2001, 2002, 2003, 2004)
     counts = sp.Counts(values, periods=years, classes=made.classes, covariates=covariates)
-    return model.fit(counts, **FITS[name][1])
+    return model.fit(counts, **arguments)
+
+
+TO_SAVE = {
+    name: partial(fitted_to_a_survey, *MODELS[model], arguments)
+    for name, (model, arguments) in FITS.items()
+} | {
+    name: partial(fitted_to_a_survey, *MODELS[name], MODELS[name][1] | {rate: formula})
+    for name, rate, formula in [
+        ("notrend", "survival", "~ rain"),
+        ("autoreg", "immigration", "~ habitat"),
+        ("gompertz", "growth", "~ rain"),
+        ("zero_inflated", "zero_inflation", "~ scale(elevation)"),
+        ("salamander", "births", "~ 1"),
+    ]
+}
 
 
 @cache
 def opened(name):
-    return sp.load_fit(SAVED / f"{name}.json")
+    return saved_fit(RELEASE, name)
 
 
 def estimates(fit):
@@ -300,25 +279,38 @@ def estimates(fit):
 
 @case(FITTED, *FITS)
 def fitting(name):
-    fit = opened(name).model.fit(opened(name).counts, **FITS[name][1])
+    fit = opened(name).model.fit(opened(name).counts, **shuffled(FITS[name][1]))
     # The height of the maximum is known far better than its place.
     gap = fit.log_likelihood - opened(name).log_likelihood
-    return estimates(fit) | {"reaches the maximum": abs(gap) < 1e-4}
+    return estimates(fit) | {"reaches the maximum": abs(gap) < 1e-4, "rates": mean_rates(fit)}
 
 
-@case(NUMERICAL, *FITS)
-def saved(name):
-    opened(name).save("again.json")
-    fit, formulas = opened(name), [k for k, v in FITS[name][1].items() if isinstance(v, str)]
-    return estimates(fit) | {
+def mean_rates(fit):
+    return {name: np.nanmean(rate) for name, rate in fit.rates.items()}
+
+
+def text_of(fit):
+    fit.save("again.json")
+    return Path("again.json").read_text("utf-8")
+
+
+def whole(fit):
+    """What is asked of each fit that a release saved."""
+    formulas = json.loads(text_of(fit))["formulas"]
+    varying = [name for name, formula in formulas.items() if formula != "~ 1"]
+    answers = estimates(fit) | {
         "saved again": sp.load_fit("again.json").coefficients,
         "model": type(fit.model).__name__,
         "variances": np.diag(fit.covariance),
-        "rates": {key: np.mean(rate) for key, rate in fit.rates.items()},
-        "at the rates": fit.model.log_likelihood(fit.counts, **fit.rates),
+        "rates": mean_rates(fit),
         "counts": fit.counts.to_frame(),
-        "predict": {key: fit.predict(key, NEW, level=0.9) for key in formulas},
-        "predict in the survey": fit.predict(formulas[0]),
+        "predict": {name: fit.predict(name, NEW, level=0.9) for name in varying},
+        "predict in the survey": [fit.predict(name) for name in varying[:1]],
+    }
+    if isinstance(fit, sp.PatchFit):
+        return answers
+    return answers | {
+        "at the rates": fit.model.log_likelihood(fit.counts, **fit.rates),
         "total": fit.abundance(total=True),
         "posterior": fit.posterior().mean[:2],
         "simulate": fit.simulate(rng=1).counts.values[:2],
@@ -475,7 +467,7 @@ def fit_command(line):
     found = json.loads(command(f"fit {line} --json"))
     found["warnings"] = type(found["warnings"]).__name__
     for row in found["coefficients"]:
-        del row["note"]
+        row["note"] = None
     return found
 
 

@@ -1,33 +1,111 @@
-"""What version 0.1.0 promised still holds. Added names, keys, columns and warnings are no break."""
+"""What each release promised still holds. Added names, keys, columns and warnings are no break."""
 
 import inspect
 import json
 import re
+import warnings
 from functools import reduce
-from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import spomlib as sp
 from spomlib.cli import main
-from tests.release import cases
+from tests.release import cases, cases_9f396af, files, formulas
+from tests.release.answers import (
+    CASES,
+    EXACT,
+    HEIGHT,
+    HERE,
+    NUMERICAL,
+    differences,
+    plain,
+    recorded,
+    saved_fit,
+)
+from tests.release.corrections import CORRECTIONS, uncorrected
 from tools.notebooks import missing_data
 
-ANSWERS, INTERFACE, FLAGS = (
-    json.loads((Path(__file__).parent / f"{name}.json").read_text("utf-8"))
-    for name in ("answers", "interface", "flags")
-)
+RELEASES = sorted(path.parent.name for path in HERE.glob("*/calls.json"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def differences(old, new, tolerance, place=""):
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in old:
-            yield from differences(old[key], new.get(key, "(absent)"), tolerance, f"{place}/{key}")
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for index, pair in enumerate(zip(old, new, strict=True)):
-            yield from differences(*pair, tolerance, f"{place}[{index}]")
-    elif new != (pytest.approx(old, **tolerance) if isinstance(old, float) else old):
-        yield f"{place} was {old!r}, and is {new!r}"
+def entries(file):
+    return [(release, name) for release in RELEASES for name in recorded(release, file)]
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def require_same(release, name, old, new, tolerance):
+    found = uncorrected(release, name, list(differences(old, plain(new), tolerance)))
+    assert not found, "\n".join([f"since {release}, in {name}:", *found[:10]])
+
+
+def opened_whole(release, name):
+    document = json.loads(recorded(release, "saved.json.xz")[name])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", sp.FitWarning)
+        fit = saved_fit(release, name)
+    assert fit.coefficients.tolist() == document["coefficients"]
+    assert [list(term) for term in fit.coefficients.index] == document["terms"]
+    assert (fit.log_likelihood, fit.warnings) == (document["log_likelihood"], document["warnings"])
+    return fit
+
+
+@pytest.mark.parametrize("name", dict.fromkeys([*CASES, *(x for _, x in entries("calls.json"))]))
+def test_a_call_gives_the_same_answer(name):
+    if name.startswith("dataset") and (reason := missing_data()):
+        pytest.skip(reason)
+    case = CASES[name]
+    assert name in recorded(case.since, "calls.json"), f"record {case.since} again"
+    new = case.function()
+    for release in RELEASES:
+        if old := recorded(release, "calls.json").get(name):
+            require_same(release, name, old, new, case.tolerance)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("fits.json"))
+def test_a_saved_fit_opens_whole(release, name):
+    new = cases.whole(opened_whole(release, name))
+    require_same(release, f"saved {name}", recorded(release, "fits.json")[name], new, NUMERICAL)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("formulas.json"))
+def test_a_saved_formula_opens_whole(release, name):
+    old = recorded(release, "formulas.json")[name]["saved"]
+    new = formulas.of_saved(opened_whole(release, name), name)
+    require_same(release, f"saved {name}", old, new, NUMERICAL)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("formulas.json"))
+def test_a_formula_fits_the_same_model(release, name):
+    counts = sp.Counts(**json.loads(recorded(release, "saved.json.xz")[name])["counts"])
+    old = recorded(release, "formulas.json")[name]["new"]
+    require_same(release, name, old, formulas.of_new(formulas.fit(name, counts)), HEIGHT)
+
+
+@pytest.mark.parametrize(("release", "name"), entries("files.json.xz"))
+def test_a_file_reads_the_same(release, name):
+    file = recorded(release, "files.json.xz")[name]
+    print({key: x for key, x in file.items() if key != "counts"})  # Shown if the test fails.
+    try:
+        new = files.read(file)
+    except ValueError as error:
+        new = f"refused: {error}"
+    require_same(release, name, file["counts"], new, EXACT)
+
+
+@pytest.mark.parametrize("name", ["constant", "ricker", "n_patch", "occupancy", "landscape"])
+def test_a_gradient_has_the_callers_order(name):
+    """It is the order of 9647d8b, and holds for the later models too."""
+    model, rates = (cases.MODELS | cases_9f396af.models())[name]
+    for given in (rates, dict(reversed(rates.items()))):
+        gradient = model.gradient(cases.small_survey("constant") % 2, **given)
+        assert [rate for rate in gradient if rate in given] == list(given)
 
 
 def breaks(old, function):
@@ -51,20 +129,10 @@ def breaks(old, function):
             yield f"{p.name} is new, and has no default"
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", ANSWERS | cases.CASES)
-def test_the_answer_is_the_same(name, tmp_path, monkeypatch):
-    if name.startswith("dataset") and (reason := missing_data()):
-        pytest.skip(reason)
-    monkeypatch.chdir(tmp_path)
-    function, tolerance = cases.CASES[name]
-    found = list(differences(ANSWERS[name], cases.plain(function()), tolerance))
-    assert not found, "\n".join(found[:10])
-
-
-def test_every_name_takes_the_same_arguments():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_takes_the_same_arguments(release):
     found = []
-    for name, old in INTERFACE.items():
+    for name, old in recorded(release, "interface.json").items():
         *path, last = name.split(".")
         owner = reduce(getattr, path, sp)
         if not hasattr(owner, last):
@@ -77,23 +145,38 @@ def test_every_name_takes_the_same_arguments():
     assert not found, "\n".join(found)
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_flag_is_still_offered(command, capsys):
+@pytest.mark.parametrize(("release", "command"), entries("flags.json"))
+def test_every_flag_is_still_offered(release, command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    assert set(FLAGS[command]) <= set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out))
+    found = re.findall(r"(--[a-z][a-z-]+)(?:\s+\{(.*?)\})?", capsys.readouterr().out)
+    for flag, choices in recorded(release, "flags.json")[command].items():
+        assert any(x == flag and set(choices) <= set(now.split(",")) for x, now in found), flag
 
 
 def test_the_classes_keep_their_bases():
     assert issubclass(sp.LimitError, ValueError) and issubclass(sp.FitWarning, UserWarning)
-    assert issubclass(sp.Fit, sp.Estimates) and issubclass(sp.PatchFit, sp.Estimates)
+    assert issubclass(sp.Fit, sp.Estimates)
+    assert issubclass(sp.PatchFit, sp.Fit) and issubclass(sp.OccupancyFit, sp.Fit)
+
+
+def test_each_correction_is_of_a_recorded_answer():
+    tables = "calls.json", "fits.json", "formulas.json", "files.json.xz"
+    known = [entry for table in tables for entry in entries(table)]
+    for fix in CORRECTIONS:
+        assert any(fix.is_of(r, x) or fix.is_of(r, f"saved {x}") for r, x in known), fix
 
 
 def test_a_break_is_noticed():
     old = {"a": [1.0, 2], "b": "x"}
-    assert not list(differences(old, old | {"c": 0}, cases.EXACT))
+    assert not list(differences(old, {"c": 0} | old, EXACT))
     for change in ({"a": [1 + 1e-8, 2]}, {"a": [1.0, 3]}, {"a": [1.0]}, {"b": None}):
-        assert list(differences(old, old | change, cases.EXACT))
+        assert list(differences(old, old | change, EXACT))
+    assert list(differences(old, dict(reversed(old.items())), EXACT))
+    table = pd.DataFrame({"a": [1, 2], "b": [3, 4]})
+    assert not list(differences(plain(table), plain(table.assign(c=0)), EXACT))
+    for changed in (table[["b", "a"]], table.assign(c=0)[["a", "c", "b"]], table[::-1]):
+        assert list(differences(plain(table), plain(changed), EXACT))
     old = [["x", "POSITIONAL_OR_KEYWORD"], ["level", "KEYWORD_ONLY", "0.95"]]
     assert not list(breaks(old, lambda x, y=0, *, level=0.95: 0))
     for changed in (lambda x: 0, lambda x, level=0.9: 0, lambda x, y, level=0.95: 0):
