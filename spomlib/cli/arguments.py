@@ -32,7 +32,8 @@ LAWS = {
 #: The library's advice that is no keyword with a value, and what takes its place.
 _ADVICE: dict[str, Any] = {
     r"covariates=\{'(.+?)': \.\.\.\}": lambda match: f"--future {shlex.quote(match[1])} VALUE",
-    "a column of patches": "a column of --scenario",
+    "it as a column of patches, or (?=its)": "",
+    "give it as a column of patches": "only a --scenario with that column has a capacity",
     "take fewer paths": "forecast fewer years",
     ", or take the estimates as known with draws=0": "",
     "OpenPopulation with (?=--)": "",

@@ -67,6 +67,8 @@ def fit(options: Namespace) -> None:
 
         name = Path(options.file).name
         write_whole(options.report, page(found, name, about_file, refits, more))
+    if more.failure:
+        raise ValueError(more.failure)
 
 
 def simulate(options: Namespace) -> None:

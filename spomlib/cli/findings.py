@@ -38,6 +38,8 @@ class Findings:
     #: The one of those that is no scenario's, for `forecast` in the JSON.
     surveyed: Any = None
     warnings: list[str] = field(default_factory=list)
+    #: Why a forecast could not be made. The command ends with this error.
+    failure: str = ""
 
     def add_forecast(
         self,
@@ -55,7 +57,8 @@ class Findings:
             table = forecast.abundance(total=True)
         except (ValueError, OverflowError) as error:  # The estimates are still worth having.
             hint = ". To forecast, use (1|year) for C(year)" * ("year has the level" in str(error))
-            self.warnings.append(f"there is no forecast {label}: {error}{hint}.")
+            self.failure = f"there is no forecast {label}: {error}{hint}"
+            self.warnings.append(f"{self.failure}.")
             return None
         risk = forecast.extinction(total=True).rename(columns={"probability": "extinct"})
         self.forecasts[f"Forecast {label}, by year"] = table = table.merge(risk, on="year")

@@ -134,6 +134,8 @@ def warnings_of(problem: Problem, checks: list[Check]) -> list[str]:
             f"Allow for it with {option}, or" if option else "No option allows for it here: try"
         )
         message = f"{sign} ({term}). {harm}. ".format(state=state_name(problem))
+        if check.source == "sites" and all(p.level != "site" for p in problem.model.parameters):
+            advice += " a model that lets sites differ, with"
         message += f"{advice} a covariate that explains it."
         others = [c.source for c in checks if c.verdict == f"explained by {check.source}"]
         if others:

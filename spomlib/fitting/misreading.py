@@ -46,7 +46,7 @@ def of_prediction(
     of_zeros = [x for p in zeros for x in p.formula.variables if parameter.role == "size"]
     for column in (x for x in frame if x not in used + of_zeros):
         # A table may carry more than a rate needs, if that is not what tells its rows apart.
-        varies = not used or (frame.groupby(used)[column].nunique() > 1).any()
+        varies = not used or frame[column].groupby([frame[x] for x in used]).nunique().max() > 1
         misspelt = get_close_matches(str(column).lower(), set(formula.groups) - set(used))
         if column == "year" and parameter.level == "site":
             if set(labels(frame["year"].to_numpy())) - {str(years[0])}:

@@ -149,17 +149,18 @@ def test_any_model_forecasts_and_speaks_of_its_own_rates(run, simulated, fitted,
 
 
 def test_the_advice_on_centring_and_on_a_forecast_can_be_followed(run, tmp_path):
-    table = pd.read_csv("survey.csv").query("site <= 8")
+    table = pd.read_csv("survey.csv")
+    table["count"] = (table["count"] > 2).astype(int)
     table.assign(year=table["year"] + 2000, rain=table["year"] % 3).to_csv("a.csv", index=False)
-    command = "fit", "a.csv", "--forecast", "2", "--recruitment", "~ rain", "--survival"
-    out = " ".join(run(*command, "~ year")[1].split())
-    assert "at year 0" in out and "--survival '~ center(year)'" in out
-    assert "no forecast" in out and "--future rain VALUE" in out
-    future = "--future", "rain", "-1", "2"
-    result = json.loads(run(*command, "~ year", *future, "--json", "--report", "r.html")[1])
+    command = "fit", "a.csv", "--phases", "CE", "--forecast", "2", "--colonization", "~ rain"
+    status, out, error = run(*command, "--survival", "~ year")
+    assert re.search(r"at year 0.*--survival '~ center\(year\)'", " ".join(out.split()))
+    assert status == 1 and "no forecast" in error and "--future rain VALUE" in error
+    future = "--survival", "~ year", "--future", "rain", "-1", "2"
+    result = json.loads(run(*command, *future, "--json", "--report", "r.html")[1])
     page, last = (tmp_path / "r.html").read_text("utf-8"), result["forecast"][-1]
     assert "center(year)" in page and f"<td>{last['lower']} to {last['upper']}</td>" in page
-    fit = sp.OpenPopulation().fit(sp.read_counts("a.csv"), recruitment="~ rain", survival="~ year")
+    fit = sp.PatchOccupancy().fit(sp.read_counts("a.csv"), colonization="~ rain", survival="~ year")
     paths = fit.forecast(2, covariates={"rain": [-1, 2]}, paths=10, rng=0).paths
     assert (last["year"], last["mean"]) == (2010, pytest.approx(paths[..., -1].sum(1).mean()))
 

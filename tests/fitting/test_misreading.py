@@ -144,6 +144,12 @@ def test_counts_of_patches_are_not_called_abundance():
     assert fits[0].plot_abundance().get_ylabel() == "occupied patches"
 
 
+def test_a_model_of_equal_patches_does_not_offer_covariates_of_patches():
+    rates = RATES | dict(survival=np.tile([[0.3], [0.95]], (100, 1)))
+    histories = MODEL.simulate(sites=200, periods=8, rng=1, **rates).abundance
+    assert "a model that lets sites differ" in " ".join(sp.fit_patch_histories(histories).warnings)
+
+
 @pytest.mark.parametrize("quiet", ["", "1"])
 def test_the_bootstrap_has_a_bar_unless_quiet(records, monkeypatch, capsys, quiet):
     monkeypatch.setenv("SPOMLIB_QUIET", quiet)
