@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n auto --maxprocesses 4
 READY := .venv/installed
 export SPOMLIB_QUIET := 1
 
-.PHONY: book notebooks lab pdf lint test validate sweep refresh field bench coverage mistakes seeds pins clean
+.PHONY: book notebooks lab pdf lint test validate ci sweep refresh field bench coverage mistakes seeds pins clean
 
 book: $(READY)
 	$(RUN) tools.site
@@ -27,12 +27,13 @@ lint: $(READY)
 	.venv/bin/lint-imports --no-cache
 
 # The browser tests open the built book. Its chapters run first, on all cores. Sphinx then uses
-# only one, and the linters take another.
-test: $(READY)
+# only one, and the linters take another. The tests share one pool, a file to a worker, in an order
+# that leaves the short files to the end. `ci` is `test` and `validate` in that one pool.
+test: SELECT := -m "not slow"
+test ci: $(READY)
 	$(RUN) tools.notebooks
 	$(MAKE) --no-print-directory -j2 book lint
-	$(PYTEST) --dist worksteal -m "not browser and not slow"
-	$(PYTEST) --dist loadscope -m "not slow" book tests/browser \
+	$(PYTEST) --dist loadscope --no-loadscope-reorder $(SELECT) book tests spomlib \
 		--nbval --nbval-current-env --nbval-sanitize-with book/sanitize.cfg
 
 validate: book

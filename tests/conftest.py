@@ -19,6 +19,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """Start the longest test first, or one worker would end alone with it."""
+    items.sort(key=lambda item: not item.get_closest_marker("package"))
+
+
 @pytest.fixture(scope="session")
 def root():
     """The top of the checkout."""

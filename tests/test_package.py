@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import venv
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -42,19 +43,20 @@ def test_wheel_sdist_and_git_url(root, tmp_path):
             )
         )
 
-    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", root)
-    venv.create(tmp_path / "env", with_pip=True)
-    binaries = tmp_path / "env" / "bin"
-    install = (
-        binaries / "pip",
-        "install",
-        "--quiet",
-        "--no-compile",
-        "--constraint",
-        root / "constraints.txt",
-    )
+    def installed():
+        files = [binaries / "spomlib", *package.rglob("*")]
+        return {f: f.read_bytes() for f in files if f.is_file() and f.parent.name != "__pycache__"}
 
-    run(*install, *tmp_path.glob("dist/*.whl"))
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", root)
+    venv.create(tmp_path / "env")
+    binaries, (wheel,) = tmp_path / "env" / "bin", tmp_path.glob("dist/*.whl")
+    there, pins = ("--python", binaries / "python"), ("--constraint", root / "constraints.txt")
+    install = (sys.executable, "-m", "pip", *there, "install", "--quiet", "--no-compile", *pins)
+
+    if find_spec("uv"):  # It unpacks the wheel's dependencies far sooner, and pip finds them there.
+        run(sys.executable, "-m", "uv", "pip", "install", *there, *pins, wheel)
+        run(sys.executable, "-m", "uv", "pip", "uninstall", *there, "spomlib")
+    run(*install, wheel)
     package = Path(
         run(binaries / "python", "-c", "import spomlib; print(spomlib.__path__[0])").strip()
     )
@@ -81,6 +83,9 @@ def test_wheel_sdist_and_git_url(root, tmp_path):
         *tmp_path.glob("dist/*.tar.gz"),
         *[f"git+{root.as_uri()}"] * (root / ".git").exists(),
     ]
+    tried = None
     for source in sources:
         run(*install, "--force-reinstall", "--no-deps", source)
-        assert simulate_and_fit()["log_likelihood"] == pytest.approx(expected["log_likelihood"])
+        if installed() != tried:  # The same bytes would only be compiled again.
+            tried = installed()
+            assert simulate_and_fit()["log_likelihood"] == pytest.approx(expected["log_likelihood"])

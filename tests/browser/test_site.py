@@ -37,20 +37,33 @@ def address(browser, html):
         yield address
 
 
-@pytest.fixture
-def page(browser, address):
-    """A page that may load nothing from elsewhere, and must meet no error."""
-    page, faults = browser.new_page(viewport=DESKTOP), []
+@pytest.fixture(scope="module")
+def faults():
+    return []
+
+
+@pytest.fixture(scope="module")
+def tab(browser, address, faults):
+    """One tab for all the pages, since a new one costs as much as typesetting a chapter."""
+    tab = browser.new_page()
 
     def refuse(route):
         faults.append(f"asked for {route.request.url}")
         route.abort()
 
-    page.route(lambda url: not url.startswith(address), refuse)
-    page.on("response", lambda response: response.ok or faults.append(f"failed: {response.url}"))
-    page.on("pageerror", lambda error: faults.append(str(error)))
-    yield page
-    page.close()
+    tab.route(re.compile(f"^(?!{re.escape(address)})"), refuse)
+    tab.on("response", lambda response: response.ok or faults.append(f"failed: {response.url}"))
+    tab.on("pageerror", lambda error: faults.append(str(error)))
+    return tab
+
+
+@pytest.fixture
+def page(tab, faults):
+    """A page that may load nothing from elsewhere, and must meet no error."""
+    faults.clear()
+    tab.set_viewport_size(DESKTOP)
+    yield tab
+    tab.goto("about:blank")
     assert not faults
 
 
