@@ -1,6 +1,6 @@
 """Opening saved fits.
 
-Loading builds the design again, through the closed grammar of `formulas`. Every later release must
+Loading builds the design again, as the file's version read its formulas. Every later release must
 open every earlier version: `tests/fitting/saved` keeps a file of each.
 """
 
@@ -13,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from .common.limits import LimitError, refuse_over
 from .fitting.diagnosis import FitWarning, Result, diagnose
+from .fitting.formulas import VERSION
 from .fitting.mixed import Effects, Mixed
 from .fitting.optimiser import exactly
 from .fitting.posing import pose
-from .fitting.saving import FORMAT, VERSION, checksum
+from .fitting.predictor import SPARE_COLUMNS
+from .fitting.saving import FORMAT, checksum
 from .fitting.solution import Solution
 from .models.open_population import OpenPopulation
 from .models.patch_histories import EqualPatches
@@ -31,12 +34,17 @@ _MODELS: dict[str, Any] = {
     for model in (EqualPatches, OpenPopulation, PatchOccupancy, PatchPopulation, StagePopulation)
 }
 
+#: No search ends with more nodes along an effect, or with more in a grid of over 5 a side.
+MAX_NODES, MAX_GRID = 50, 400
+MAX_STAGES = 200
+
 
 def load_fit(path: str | os.PathLike[str]) -> Any:
     """Open a fit that `Fit.save` wrote, in this or an earlier release, running no code from it.
 
     A file that was edited is refused. One of the first format has no checksum, so its results are
-    computed again, and a `FitWarning` tells of any that differ.
+    computed again, and a `FitWarning` tells of any that differ. A formula whose meaning has since
+    been corrected keeps the meaning that it had, with a `FitWarning`.
     """
     try:
         document = json.loads(Path(path).read_bytes())
@@ -50,36 +58,60 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
             f"{VERSION}: upgrade spomlib"
         )
     try:
-        model = _MODELS[document["model"]["kind"]].from_options(document["model"]["options"])
+        checked = "checksum" in document or document["version"] > 1
+        if checked and document["checksum"] != checksum(document):
+            raise ValueError("it was edited after it was saved, so its checksum does not match")
+        options = document["model"]["options"]
+        for part in ("stages", "classes"):
+            refuse_over(MAX_STAGES, len(options.get(part, ())), f"the number of its {part}")
+        model = _MODELS[document["model"]["kind"]].from_options(options)
         solution = _rebuilt(model, document)
-        if "checksum" in document or document["version"] > 1:
-            if document["checksum"] != checksum(document):
-                raise ValueError("it was edited after it was saved, so its checksum does not match")
-        elif differing := _differing(solution):
-            message = (
+        messages = [
+            f"{p.parameter.name}: this fit keeps the meaning that {p.formula.text!r} had when it "
+            "was saved, which has since been corrected. Fit the model again."
+            for p in solution.problem.predictors
+            if p.differs_in(VERSION, solution.counts)
+        ]
+        if not checked and (differing := _differing(solution)):
+            messages.append(
                 f"the saved {differing} does not follow from the saved counts and coefficients: "
                 "the file was edited, or this release corrects a result. Fit the model again."
             )
-            solution.result.warnings.insert(0, message)
+        saved = solution.result.warnings
+        saved[:0] = [message for message in messages if message not in saved]
+        for message in messages:
             warnings.warn(f"{path}: {message}", FitWarning, stacklevel=2)
         return model.as_fit(solution)
+    except LimitError as error:
+        raise LimitError(f"{path} cannot be opened: {error}") from None
     except KeyError as error:
         raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
+    except (
+        TypeError,
+        ValueError,
+        IndexError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
 def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
-    problem = pose(model, Counts(**document["counts"]), document["fixed"] | document["formulas"])
-    size = len(problem.names)
-    if [list(name) for name in problem.names] != document["terms"] or len(
-        document["notes"]
-    ) != size:
-        raise ValueError("its coefficients do not match its formulas")
+    size = len(document["terms"])
+    # The covariance comes first. Then a file can ask for no more columns than its length warrants.
+    covariance = np.array(document["covariance"], dtype=float)
+    mismatch = ValueError("its coefficients do not match its formulas")
+    if covariance.size != size**2 or len(document["notes"]) != size:
+        raise mismatch
+    given, counts = document["fixed"] | document["formulas"], Counts(**document["counts"])
+    problem = pose(model, counts, given, int(document["version"]), size + SPARE_COLUMNS)
+    if [list(name) for name in problem.names] != document["terms"]:
+        raise mismatch
     result = Result(
         np.array(document["coefficients"], dtype=float).reshape(size),
         float(document["log_likelihood"]),
-        np.array(document["covariance"], dtype=float).reshape(size, size),
+        covariance.reshape(size, size),
         np.array(document["flat_directions"], dtype=float)
         .reshape(len(document["flat_directions"]), size)
         .T,
@@ -95,7 +127,12 @@ def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
         shapes = (sites, groups), (sites, groups, groups), (years,), (years, years), (years, size)
         arrays = (np.array(document["effects"][name], dtype=float) for name in Effects._fields)
         result = result._replace(effects=Effects(*map(np.reshape, arrays, shapes)))
-        problem = replace(problem, order=int(document["nodes"]))
+        order = int(document["nodes"])
+        if not problem.order <= order <= MAX_NODES or (
+            order > problem.order and order**groups > MAX_GRID
+        ):
+            raise ValueError(f"no fit has {order:,} nodes along each random effect")
+        problem = replace(problem, order=order)
     return Solution(problem, result)
 
 

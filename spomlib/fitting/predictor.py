@@ -12,8 +12,9 @@ from scipy.special import expit, logit
 
 from ..common.types import Array
 from ..surveys.counts import Counts
-from .formulas import Formula
+from .formulas import VERSION, Formula
 from .parameters import AXES, Parameter
+from .terms import MAX_COEFFICIENTS
 
 #: By link: the link, its inverse, and the derivative of the inverse at a rate.
 LINKS: dict[str, tuple[Any, Any, Any]] = {
@@ -24,6 +25,9 @@ LINKS: dict[str, tuple[Any, Any, Any]] = {
     ),
     "logit": (logit, expit, lambda x: x * (1 - x)),
 }
+
+#: The columns that a formula may make beyond its coefficients, such as its offsets.
+SPARE_COLUMNS = 50
 
 
 def variables_of(counts: Counts) -> dict[str, NDArray[Any]]:
@@ -36,14 +40,14 @@ def variables_of(counts: Counts) -> dict[str, NDArray[Any]]:
     }
 
 
-def formula_of(parameter: Parameter, text: str, counts: Counts) -> Formula:
+def formula_of(parameter: Parameter, text: str, counts: Counts, version: int = VERSION) -> Formula:
     available = variables_of(counts)
     unquoted = (x for x in available if re.search(r"[^\w. ]|^\d", x) and f"`{x}`" not in text)
     hint = "".join(f" (write `{name}` in backticks)" for name in unquoted if name in text)
     try:
-        formula = Formula(text, available)
+        formula = Formula(text, available, version)
     except ValueError as error:
-        raise ValueError(f"{parameter.name}: {error}{hint}") from None
+        raise type(error)(f"{parameter.name}: {error}{hint}") from None
     for name in formula.variables:
         if name not in available:
             raise ValueError(
@@ -96,7 +100,9 @@ class Predictor:
     seen: pd.DataFrame
 
     @classmethod
-    def of(cls, parameter: Parameter, formula: Formula, counts: Counts) -> "Predictor":
+    def of(
+        cls, parameter: Parameter, formula: Formula, counts: Counts, most: int = MAX_COEFFICIENTS
+    ) -> "Predictor":
         available, text = variables_of(counts), formula.text
         values = {name: at_level(parameter, name, available[name]) for name in formula.variables}
         shape = np.broadcast_shapes(
@@ -110,9 +116,10 @@ class Predictor:
 
         # Levels and centres come from the visits made, so that a missed one changes nothing.
         seen = _frame(values, shape)[used.ravel()]
-        if "year" in seen and "year" not in formula.factors:  # Powers of whole years overflow.
-            seen = seen.astype({"year": float})
-        terms, made_columns, made_offset = formula.matrix(seen)
+        try:
+            terms, made_columns, made_offset = formula.matrix(seen, used.size, most)
+        except ValueError as error:
+            raise type(error)(f"{parameter.name}: {error}") from None
         columns, offset = np.full((*shape, len(terms)), np.nan), np.full(shape, np.nan)
         columns[used], offset[used] = made_columns, made_offset
         finite = np.isfinite(columns).all(axis=-1) & np.isfinite(offset)
@@ -132,6 +139,20 @@ class Predictor:
         if not (np.isfinite(columns).all() and np.isfinite(offset).all()):
             raise ValueError(f"the formula of {self.parameter.name} is not finite at these values")
         return columns.reshape(*shape, len(self.terms)), offset.reshape(shape)
+
+    def differs_in(self, version: int, counts: Counts) -> bool:
+        """Whether that version of saved fits gives the formula other terms or other values."""
+        if version == self.formula.version:
+            return False
+        try:
+            other = formula_of(self.parameter, self.formula.text, counts, version)
+            terms, *made = other.matrix(self.seen, most=len(self.terms) + SPARE_COLUMNS)
+        except ValueError:
+            return True
+        ours = self.columns[self.used], self.offset[self.used]
+        return [x.replace("`", "") for x in terms] != [
+            x.replace("`", "") for x in self.terms
+        ] or not all(np.allclose(a, b, 1e-9, 1e-12) for a, b in zip(made, ours, strict=True))
 
     def linked(self, beta: Array) -> Array:
         """The predictor over the survey. Where no count depends on it, any value serves."""
@@ -162,7 +183,7 @@ class Predictor:
             values = labels(given) if seen.dtype == object else given.astype(float)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must hold numbers, as it did in the fit") from None
-        is_factor = seen.dtype == object or any(f"C({name})" in term for term in self.terms)
+        is_factor = seen.dtype == object or name in self.formula.factors
         if is_factor and (new := set(values.ravel()) - set(seen)):
             known = labels(np.unique(seen))
             raise ValueError(

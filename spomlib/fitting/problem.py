@@ -76,8 +76,7 @@ class Problem:
     @cached_property
     def to_z(self) -> Array:
         """`coordinates` as a matrix: z = β · to_z."""
-        rows = [self.coordinates(row) for row in np.eye(len(self.basis))]
-        return np.array(rows).reshape(self.basis.shape)
+        return self.coordinates(np.eye(len(self.basis))).T
 
     def start(self, rates: Mapping[str, float]) -> Array:
         return np.concatenate([[], *(p.constant(rates[p.parameter.name]) for p in self.predictors)])

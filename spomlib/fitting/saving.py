@@ -2,7 +2,8 @@
 
 A file holds data alone: the model's options, the counts, each rate's formula or fixed value, and
 the results by coefficient. Version 2 adds the random effects, what was read, and a checksum.
-Version 3 adds `breeders`. Only a model that needs it asks for it: older releases open the rest.
+Version 3 adds `breeders`, and corrects the meaning of some formulas. Only a fit that needs it asks
+for it: older releases open the rest.
 """
 
 import hashlib
@@ -18,17 +19,19 @@ from ..surveys.writing import write_whole
 from .mixed import Mixed
 from .solution import Solution
 
-FORMAT, VERSION = "spomlib fit", 3
+FORMAT = "spomlib fit"
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     counts, problem, result = solution.counts, solution.problem, solution.result
     labels = ("sites", "periods", "visits", "classes", "reading")
-    own = (p for p in problem.predictors if p.parameter in problem.model.parameters)
+    own = [p for p in problem.predictors if p.parameter in problem.model.parameters]
+    # A fit that was opened with an older meaning keeps it.
+    version = next((p.formula.version for p in own if p.differs_in(2, counts)), 2)
     model = dict(problem.model.describe())
     document = {
         "format": FORMAT,
-        "version": model.pop("version", 2),
+        "version": model.pop("version", version),
         "model": model,
         "formulas": {p.parameter.name: p.formula.text for p in own},
         "fixed": {name: rate.tolist() for name, rate in problem.fixed.items()},

@@ -21,6 +21,7 @@ from .posterior import Posterior
 from .predictor import Predictor
 from .problem import Problem
 from .protocol import Model
+from .slips import slips
 from .staged import search_mixed
 
 
@@ -138,14 +139,24 @@ def solve(model: Model, counts: Counts, given: Mapping[str, Any]) -> Solution:
     """Fit, and warn the caller's caller of any reason not to trust the result."""
     counts, left_out = usable(model, counts, given)
     problem = pose(model, counts, given)
+    doubts = slips(problem)
+    for message in doubts:  # Before the search, which a slip can make long.
+        warnings.warn(message, FitWarning, stacklevel=3)
     with progress("fitting", unit=EVALUATIONS):
-        solution = _maximum(problem)
+        try:
+            solution = _maximum(problem)
+        except ValueError as error:
+            error.args = (
+                " ".join([*doubts, "Then the search failed:"] * bool(doubts) + [str(error)]),
+            )
+            raise
         problem, result, checks = solution.problem, solution.result, solution.checks
     cautions = model.cautions(problem.survey, problem.fixed)
     result.warnings[:] = [*left_out, *cautions, *result.warnings]
     result.warnings.extend(misfit.weak_detection(problem, result))
     result.warnings.extend(misfit.warnings_of(problem, checks))
     solution.warn(stacklevel=3)
+    result.warnings[:0] = doubts
     return solution
 
 
