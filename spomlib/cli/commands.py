@@ -14,6 +14,7 @@ from ..common.progress import quiet, tell
 from ..fitting.diagnosis import FitWarning
 from ..fitting.estimates import printed
 from ..fitting.fit import Fit
+from ..fitting.misreading import far_intercepts
 from ..models.base import HiddenChain
 from ..models.open_population import OpenPopulation
 from ..models.stage_population import StagePopulation
@@ -54,6 +55,7 @@ def fit(options: Namespace) -> None:
         data = _as_data(found, about_file, refits)
         data["warnings"] += map(as_flags, more.warnings)
         data |= {"landscape": more.data} if more.data else {}
+        data["notes"] = far_intercepts(found.solution)
         if options.forecast:
             data["forecast"] = None if more.surveyed is None else _records(more.surveyed)
         print(json.dumps(data, indent=2, allow_nan=False))

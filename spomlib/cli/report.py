@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ..fitting.fit import Fit
+from ..fitting.misreading import far_intercepts
 from ..style import styled
 from . import tables
 from .arguments import as_flags
@@ -104,7 +105,7 @@ def _estimates(fit: Fit) -> Iterator[str]:
     yield "<h2>Estimates</h2>"
     yield _text(*fit.heading(), *["method exact"] * (fit.method == "exact"))
     yield _table(table)
-    yield from (_text(f"Note: {as_flags(x)}") for kind, x in fit.remarks() if kind == "Note")
+    yield from (_text(f"Note: {as_flags(x)}") for x in far_intercepts(fit.solution))
     yield _text(
         "Probabilities have a logit link, and all else a log link. On the natural scale an "
         "intercept is the rate where all covariates are 0, and another term is the factor by which "

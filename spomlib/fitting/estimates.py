@@ -3,8 +3,8 @@
 import html
 import os
 import textwrap
+import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..common.types import Array
 from . import prediction
-from .misreading import uncentred
+from .diagnosis import FitWarning
+from .misreading import far_intercepts
 from .prediction import normal_quantile, wald_quantiles
 from .predictor import LINKS
 from .profile import profile_end, summit
@@ -96,22 +97,23 @@ class Estimates:
         The columns estimate, se, lower and upper are on the link scale. On the natural scale an
         intercept is the rate where all covariates are 0, and any other term is the factor by which
         one unit multiplies the rate, or for a probability its odds. The note says why a coefficient
-        has no standard error, or that an intercept lies far outside a covariate's values. The
-        standard deviation of a random effect is a parameter such as ``sd(growth|year)``, with a
-        log link. Beside ``(1|year)``, a term that is the same at all sites rests on the few years,
-        so its interval takes Student's t.
+        has no standard error. The standard deviation of a random effect is a parameter such as
+        ``sd(growth|year)``, with a log link. Beside ``(1|year)``, a term that is the same at all
+        sites rests on the few years, so its interval takes Student's t.
+
+        If 0 lies far outside a covariate's values, a `FitWarning` says how to centre it.
         """
+        for message in far_intercepts(self.solution):
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return self._summary(level)
+
+    def _summary(self, level: float = 0.95) -> pd.DataFrame:
         beta, error = self._result.beta, np.sqrt(np.diag(self.covariance))
         by_term = (wald_quantiles(self.solution, p, level) for p in self._problem.predictors)
         reach = np.concatenate([[], *by_term]) * error
         table = self._with_natural(beta - reach, beta + reach, np.arange(len(beta)))
         table.insert(1, "se", error)
-        notes = list(self._result.notes)
-        for i, (name, term) in enumerate(self._problem.names):
-            is_rate = term in self.solution.predictor(name)[0].formula.absolute
-            if is_rate and name in self._uncentred and not notes[i]:
-                notes[i] = "at {}; to centre: {}".format(*self._uncentred[name])
-        return table.assign(note=notes)
+        return table.assign(note=self._result.notes)
 
     def intervals(
         self,
@@ -130,8 +132,10 @@ class Estimates:
         wanted = [parameters] if isinstance(parameters, str) else parameters
         names = [self.solution.predictor(name)[0].parameter.name for name in wanted or ()]
         rows = np.flatnonzero([wanted is None or name in names for name, _ in self._problem.names])
+        for message in far_intercepts(self.solution, names):
+            warnings.warn(message, FitWarning, stacklevel=2)
         if method == "wald":
-            return self.summary(level).iloc[rows].drop(columns=["se", "note"])
+            return self._summary(level).iloc[rows].drop(columns=["se", "note"])
         top, quantile = summit(self._problem, self._result), normal_quantile(level)
         lower, upper = (
             np.array([profile_end(self._problem, self._result, top, i, end) for i in rows.tolist()])
@@ -193,7 +197,7 @@ class Estimates:
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, self.heading()))
-        notes = "".join(f"<p><b>{kind}:</b> {html.escape(x)}</p>" for kind, x in self.remarks())
+        notes = "".join(f"<p><b>{kind}:</b> {html.escape(x)}</p>" for kind, x in _remarks(self))
         return f"<div><p>{heading}</p>{notes}{self.shown().to_html(border=0)}</div>"
 
     def title(self) -> list[str]:
@@ -212,21 +216,8 @@ class Estimates:
         figures += f", method {self.method}" * (self.method != "exact")
         return [*self.title(), figures, *([f"held fixed: {held}"] if held else [])]
 
-    def remarks(self) -> list[tuple[str, str]]:
-        """Each "Note" and "Warning" below the table of estimates.
-
-        :meta private:
-        """
-        notes = [
-            f"the intercept of {name} is at {where}, far outside the survey's values, so it is no "
-            f"typical {name}. To centre it, fit {option}."
-            for name, (where, option) in self._uncentred.items()
-        ]
-        return [*(("Note", x) for x in notes), *(("Warning", x) for x in self.warnings)]
-
     def shown(self) -> pd.DataFrame:
         """The summary as text, narrow enough for a terminal."""
-        table = self.summary().assign(note=self._result.notes)
         rows = [
             (
                 f"{row.estimate:.4g}" if not row.note else "-",
@@ -234,14 +225,9 @@ class Estimates:
                 f"{row.natural:.4g}" if not row.note else f"{round(row.natural, 2):.2g}",
                 row.note or f"{row.natural_lower:.4g} to {row.natural_upper:.4g}",
             )
-            for row in table.to_records().view(np.recarray)
+            for row in self._summary().to_records().view(np.recarray)
         ]
         return pd.DataFrame(rows, self._index, _SHOWN)
-
-    @cached_property
-    def _uncentred(self) -> dict[str, tuple[str, str]]:
-        found = {p.parameter.name: uncentred(self.solution, p) for p in self._problem.predictors}
-        return {name: x for name, x in found.items() if x}
 
     @property
     def _index(self) -> pd.MultiIndex:
@@ -259,12 +245,17 @@ class Estimates:
         return pd.DataFrame(np.hstack([link, natural]), self._index[rows], columns)
 
 
+def _remarks(fit: Estimates) -> list[tuple[str, str]]:
+    notes = [("Note", text) for text in far_intercepts(fit.solution)]
+    return notes + [("Warning", text) for text in fit.warnings]
+
+
 def printed(fit: Estimates, reword: Callable[[str], str] = str) -> str:
     """A fit as text. The command line rewords its remarks, so that they name flags."""
     table = fit.shown()
     lines = [*fit.heading(), ""] + [table.to_string()] * (len(table) > 0)
     remarks = [
         textwrap.fill(f"{kind}: {reword(text)}", 88, subsequent_indent="  ", break_on_hyphens=False)
-        for kind, text in fit.remarks()
+        for kind, text in _remarks(fit)
     ]
     return "\n".join([*lines, "", *remarks]).rstrip()

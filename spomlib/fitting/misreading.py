@@ -1,7 +1,7 @@
 """Words on numbers that are right, but are easily taken for something else."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
@@ -16,11 +16,16 @@ from .solution import Solution
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))*\)"
 
 
-def uncentred(solution: Solution, predictor: Predictor) -> tuple[str, str] | None:
-    """Where an intercept lies, if that is far from all the data, and the option that centres it."""
+def far_intercepts(solution: Solution, rates: Collection[str] = ()) -> list[str]:
+    """A note on each intercept that lies far from all the data, by default of every rate."""
+    chosen = (p for p in solution.problem.predictors if not rates or p.parameter.name in rates)
+    return [note for predictor in chosen if (note := _far_intercept(solution, predictor))]
+
+
+def _far_intercept(solution: Solution, predictor: Predictor) -> str:
     parameter, formula, counts, far = predictor.parameter, predictor.formula, solution.counts, []
     if not (formula.variables and formula.absolute & set(predictor.terms)):
-        return None
+        return ""
 
     def centred(match: re.Match[str]) -> str:
         with suppress(ValueError):  # A piece may be no formula on its own.
@@ -33,7 +38,10 @@ def uncentred(solution: Solution, predictor: Predictor) -> tuple[str, str] | Non
     names = "|".join(map(re.escape, sorted(formula.variables, key=len, reverse=True)))
     factor = rf"\(\s*1\s*\|[^()]*\)|`[^`]+`|(?:{names})(?![\w.(])|[\w.]+(?:{_BRACKETS})?"
     option = as_option(parameter.name, re.sub(factor, centred, formula.text))
-    return (" and ".join(dict.fromkeys(far)), option) if far else None
+    return bool(far) * (
+        f"the intercept of {parameter.name} is at {' and '.join(dict.fromkeys(far))}, far outside "
+        f"the survey's values, so it is no typical {parameter.name}. To centre it, fit {option}."
+    )
 
 
 def of_prediction(

@@ -159,6 +159,7 @@ def test_the_advice_on_centring_and_on_a_forecast_can_be_followed(run, tmp_path)
     future = "--survival", "~ year", "--future", "rain", "-1", "2"
     result = json.loads(run(*command, *future, "--json", "--report", "r.html")[1])
     page, last = (tmp_path / "r.html").read_text("utf-8"), result["forecast"][-1]
+    assert "at year 0" in result["notes"][0] and not result["coefficients"][1]["note"]
     assert "center(year)" in page and f"<td>{last['lower']} to {last['upper']}</td>" in page
     fit = sp.PatchOccupancy().fit(sp.read_counts("a.csv"), colonization="~ rain", survival="~ year")
     paths = fit.forecast(2, covariates={"rain": [-1, 2]}, paths=10, rng=0).paths

@@ -82,11 +82,12 @@ def test_the_gradient_keeps_the_callers_order(model, rates):
 )
 def test_a_far_intercept_is_noted_and_the_advice_centres_it(records, rate, formula, where):
     far = MODEL.fit(records, **{rate: formula})
-    note = far.summary().loc[rate, "note"].iloc[0]
+    note = said(far.summary)
+    assert note == said(far.intervals, rate) and not said(far.intervals, "colonization")
     assert where in note and where in " ".join(repr(far).split()) and where in far._repr_html_()
     near = MODEL.fit(records, **advised(note))
     assert near.log_likelihood == pytest.approx(far.log_likelihood, abs=1e-3)
-    assert not near.summary()["note"].any()
+    assert not said(near.summary)
     assert near.summary().loc[rate, "natural"].iloc[0] == pytest.approx(RATES[rate], abs=0.2)
 
 
