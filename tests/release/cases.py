@@ -1,6 +1,6 @@
 """Small seeded calls of everything that commit 9647d8b made public.
 
-This file must run under that release too, so it uses nothing newer. Each case runs in an empty
+This file must run under that release too, so it uses nothing newer. Each case runs in a scratch
 folder, and returns its answers by name.
 """
 

@@ -44,16 +44,16 @@ LEVELS = {
 FACTORS = """
 {n} ; {n} ; {n} ; {t} ; {t} ; {l} ; {d} ; {c} ; {p}
 log({p}) ; log1p({p}) ; log2({p}) ; log10({p}) ; sqrt({p}) ; np.log({p} + 1) ; np.sqrt(abs({n}))
-exp(-{p}) ; abs({n}) ; sin({n}) ; cos(2 * 3.14 * {n} / 12) ; log({p}, 2) ; log({p}, base=10)
+exp(-{p}) ; abs({n}) ; sin({n}) ; cos(2 * 3.14 * {n} / 12)
 center({n}) ; scale({n}) ; standardize({n}) ; scale({n}, center=False) ; scale(log({p}))
-scale({n}, scale=FALSE) ; scale({n}, center=T) ; scale({p}, ddof=0) ; I(scale({n})**2)
-poly({n}, 2) ; poly({p}, degree=2) ; poly({p}, 2, raw=True) ; poly({p}, 2, raw=TRUE)
+scale({p}, ddof=0) ; I(scale({n})**2)
+poly({n}, 2) ; poly({p}, degree=2) ; poly({p}, 2, raw=True)
 poly({n}, 1 + 1) ; poly({p}, degree=4 - 2) ; poly({p}, +2) ; poly({p}, 5 % 3) ; poly({n})
 bs({n}, df=3) ; bs({p}, df=2 * 2) ; bs({p}, df=3, degree=1) ; bs({p}, knots=[1.5], degree=3 - 2)
 cr({n}, df=3) ; cr({p}, df=1 + 2) ; cr({p}, df=3, constraints='center') ; cc({p}, df=3)
-I({n}**2) ; I({n}^2) ; I({n} / 100) ; I(-{n}) ; I({n} * {p}) ; I({n} - {p}) ; I({p}**0.5)
-I({n} % 2) ; I({n} %% 2) ; I(1 / {p}) ; I(2**{l}) ; I({n} * (1 / 3)) ; {{{n} + 1}} ; I({p} * 1e-1)
-I({n} > 0) ; I({p} <= 1.5) ; I({n} >= {p}) ; I({l} == 1) ; I({l} != 0) ; I({l} == TRUE) ; I(1 - {l})
+I({n}**2) ; I({n} / 100) ; I(-{n}) ; I({n} * {p}) ; I({n} - {p}) ; I({p}**0.5)
+I({n} % 2) ; I(1 / {p}) ; I(2**{l}) ; I({n} * (1 / 3)) ; {{{n} + 1}} ; I({p} * 1e-1)
+I({n} > 0) ; I({p} <= 1.5) ; I({n} >= {p}) ; I({l} == 1) ; I({l} != 0) ; I(1 - {l})
 I(({n} > 0) & ({p} > 1)) ; I(({n} > 0) | ({p} > 2)) ; I((({n} > 0) & ({p} > 1)) == 1)
 I(({n} > 0) * {p}) ; I(({n} > 0) * 1 + ({p} > 1)) ; I(({p} > 1) == ({n} > 0))
 I({t} == {level}) ; I({t} != {level}) ; I(({t} == {level}) * {n}) ; I({t} > {level})
@@ -61,12 +61,17 @@ I({d} > '2002-05-12') ; I({d} == '2001-05-10') ; C({d}) ; C({d} < '2002-05-12')
 I({c} < '09:00') ; C({c}) ; I(({c} >= '07:00') & ({c} < '10:00'))
 C({t}) ; C({l}) ; C({n} > 0) ; C({t}, contr.sum) ; C({t}, contr.treatment({level}))
 C({t}, contr.treatment(base={level})) ; C({t}, levels={levels}) ; C({t} + {u}) ; C({t} + '!')
-factor({t}) ; as.factor({l}) ; as.character({t}) ; factor({n} > 0) ; as.numeric({n} > 0)
-ifelse({n} > 0, 1, 0) ; ifelse({t} == {level}, {p}, 0) ; as.numeric(code) ; as.numeric(visit)
-C(year) ; factor(year) ; I(year - 2001) ; I((year - 2002)**2) ; I(year & 1) ; I(year | 2)
+C(year) ; I(year - 2001) ; I((year - 2002)**2) ; I(year & 1) ; I(year | 2)
 I(year % 2) ; I(year > 2002) ; C(year % 2) ; C(year - 2000) ; C(year, contr.treatment(2002))
 C(year, contr.sum) ; C(year > 2001) ; log(year - 2000) ; poly(year, 2) ; scale(year)
 visit ; C(visit) ; I(visit == '1') ; site ; I(site == 's3') ; C(site > 's4')
+"""
+#: Those that 9f396af added.
+FROM_R = """
+factor({t}) ; as.factor({l}) ; as.character({t}) ; factor({n} > 0) ; factor(year) ; I({n}^2)
+as.numeric({n} > 0) ; as.numeric(code) ; as.numeric(visit) ; I({n} %% 2) ; I({l} == TRUE)
+ifelse({n} > 0, 1, 0) ; ifelse({t} == {level}, {p}, 0) ; log({p}, 2) ; log({p}, base=10)
+scale({n}, scale=FALSE) ; scale({n}, center=T) ; poly({p}, 2, raw=TRUE)
 """
 #: How factors are put together.
 SHAPES = """
@@ -144,9 +149,13 @@ def counts_for(formula):
     return sp.Counts(values, tuple(sites), tuple(years), covariates=named)
 
 
-def candidates(seed):
-    """Lists of "rate ~ formula", from each of which to keep the first that a release fits."""
-    rng, factors = random.Random(seed), items(FACTORS)
+def candidates(seed, is_first):
+    """Lists of "rate ~ formula", from each of which to keep the first that a release fits.
+
+    Under the first release each factor leads a list. Later ones take a sample of those, for speed.
+    """
+    rng, factors = random.Random(seed), items(FACTORS) + items(FROM_R) * (not is_first)
+    leading = factors if is_first else items(FROM_R) + rng.sample(items(FACTORS), 24)
 
     def written(template, levels, **parts):
         def name(kind):
@@ -163,7 +172,7 @@ def candidates(seed):
         a, b, c = (written(template, levels) for template in (factor, *others))
         return f"{rate} {written(rng.choice(items(SHAPES)), levels, a=a, b=b, c=c)}"
 
-    return [[x] for x in items(CHOSEN)] + [[around(x) for _ in range(6)] for x in factors]
+    return [[x] for x in items(CHOSEN)] + [[around(x) for _ in range(6)] for x in leading]
 
 
 def fit(name, counts):

@@ -87,7 +87,7 @@ def flags():
 
 
 def fitted_formulas(seed):
-    for candidates in formulas.candidates(seed):
+    for candidates in formulas.candidates(seed, is_first=seed == cases.RELEASE):
         for name in candidates:
             with suppress(Exception):  # However a release refused it, it made no promise.
                 fit = formulas.fit(name, formulas.counts_for(name.split(" ", 1)[1]))

@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 import warnings
+from contextlib import chdir
 from functools import reduce
 
 import pandas as pd
@@ -35,9 +36,10 @@ def entries(file):
     return [(release, name) for release in RELEASES for name in recorded(release, file)]
 
 
-@pytest.fixture(autouse=True)
-def empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True, scope="module")
+def scratch_folder(tmp_path_factory):
+    with chdir(tmp_path_factory.mktemp("release")):
+        yield
 
 
 def require_same(release, name, old, new, tolerance):
@@ -75,17 +77,10 @@ def test_a_saved_fit_opens_whole(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), entries("formulas.json"))
-def test_a_saved_formula_opens_whole(release, name):
-    old = recorded(release, "formulas.json")[name]["saved"]
-    new = formulas.of_saved(opened_whole(release, name), name)
-    require_same(release, f"saved {name}", old, new, NUMERICAL)
-
-
-@pytest.mark.parametrize(("release", "name"), entries("formulas.json"))
-def test_a_formula_fits_the_same_model(release, name):
-    counts = sp.Counts(**json.loads(recorded(release, "saved.json.xz")[name])["counts"])
-    old = recorded(release, "formulas.json")[name]["new"]
-    require_same(release, name, old, formulas.of_new(formulas.fit(name, counts)), HEIGHT)
+def test_a_formula_opens_whole_and_fits_the_same_model(release, name):
+    old, fit = recorded(release, "formulas.json")[name], opened_whole(release, name)
+    require_same(release, f"saved {name}", old["saved"], formulas.of_saved(fit, name), NUMERICAL)
+    require_same(release, name, old["new"], formulas.of_new(formulas.fit(name, fit.counts)), HEIGHT)
 
 
 @pytest.mark.parametrize(("release", "name"), entries("files.json.xz"))
