@@ -158,3 +158,16 @@ def test_a_row_of_totals_is_never_a_site(layout, rng):
     counts, said = attempt(shuffled(replace(sheet, rows=[*sheet.rows, [label, *totals]]), rng))
     assert counts is None
     assert label in said
+
+
+@examples(0.3)
+@given(rng=RNGS)
+def test_a_word_among_the_numbers_of_the_visits_is_named(rng):
+    records = layouts.survey(rng, visits=rng.randint(2, 3))
+    side, across = ["site", "visit"], {"count": lambda record: record["year"]}
+    if rng.random() < 0.5:
+        side, across = [*side, "year", "count"], {}
+    head, rows = layouts.pivot(records, layouts.same(side), across)
+    rng.choice(rows)[1] = "rain"
+    _, said = attempt(shuffled(Sheet(head, rows, records, []), rng))
+    assert "'rain'" in said
