@@ -87,13 +87,13 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
     _describe(found, "as surveyed", fit, None, options.forecast)
     if options.scenario:
         from ..surveys.attributes import read_sites
+        from ..surveys.options import Options
 
         now = fit.patches
-        plan = read_sites(
-            options.scenario, fit.counts.sites, site=options.site,
-            text=[name for name in now if now[name].dtype.kind != "f"],
-            encoding=options.encoding, decimal=options.decimal, missing=options.missing or (),
-        )  # fmt: skip
+        text = tuple(name for name in now if now[name].dtype.kind != "f")
+        marks = {"decimal": options.decimal, "missing": tuple(options.missing or ())}
+        how = Options(text=text, encoding=options.encoding, **marks)
+        plan = read_sites(options.scenario, fit.counts.sites, options.site, how)
         kept = now.index.intersection(plan.index)
         before, after = (x.loc[kept].reindex(columns=plan.columns) for x in (now, plan))
         found.lines.append(

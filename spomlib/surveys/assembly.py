@@ -1,4 +1,4 @@
-"""From the long form to the arrays of `Counts`."""
+"""From tidy rows to the arrays of `Counts`."""
 
 import json
 import math
@@ -9,71 +9,70 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..common.limits import MAX_SURVEYS, LimitError
-from .attributes import read_attributes
-from .cells import Column
+from .attributes import joined
+from .cells import Column, Columns
+from .checks import question
 from .counts import KEY_COLUMNS, Counts
 from .covariates import stored
-from .layout import LongForm
-from .names import SEQUENCES, SPECIES, find, listed, natural_order, plain
-from .options import Options, plural, warn
-from .values import Parser, labels, one_spelling
+from .names import SPECIES, find, in_visit_order, natural_order, plain
+from .options import ROLES, Options, abridged, listed, plural, warn
+from .table import Table
+from .tidy import Tidy
+from .values import TOTALS, Parser, labels, one_spelling
 
 Codes = NDArray[np.int64]
 
-ROLES = ("site", "year", "visit", "stage")
-TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+#: An array may have this many places, or this many for each count, though nearly all are empty.
+MAX_SPARSE, MAX_FOR_EACH = 1_000_000, 5_000
 
 
-def assemble(form: LongForm, delimiter: str | None, attributes: Any, options: Options) -> Counts:
-    keys = form.keys
-    parser = Parser([keys["count"], *form.covariates.values()], delimiter, options)
+def assemble(tidy: Tidy, parser: Parser, attributes: Table, key: str, options: Options) -> Counts:
+    keys = tidy.keys
     axes, codes = _axes(keys, parser)
     counts = parser.counts(keys["count"])
     shape = tuple(len(axes[role]) for role in ROLES)
-    if math.prod(shape) > MAX_SURVEYS:
-        sizes = " × ".join(f"{len(axes[role]):,} {role}s" for role in ROLES)
-        raise LimitError(f"The survey has {sizes}, and the limit is {MAX_SURVEYS:,} in all.")
+    if math.prod(shape) > (limit := min(MAX_SURVEYS, max(MAX_SPARSE, MAX_FOR_EACH * len(counts)))):
+        sizes = " × ".join(plural(len(axes[role]), role) for role in ROLES)
+        raise LimitError(
+            f"The survey has {sizes}, and for {plural(len(counts), 'count')} the limit is {limit:,} "
+            "in all. Check the years, and number the visits from 1 within each site and year."
+        )
     index = tuple(codes[role] for role in ROLES)
-    _refuse_repeats(np.ravel_multi_index(index, shape), form, axes, codes)
+    _refuse_repeats(np.ravel_multi_index(index, shape), tidy, axes, codes)
     values = np.full(shape, np.nan)
     values[index] = counts
+    question(values, axes, tidy.origins)
     if options.fill_zeros:
-        blank = form.wide & (keys["count"].cells == "")
+        blank = tidy.wide & (keys["count"].cells == "")
         _fill_zeros(values, index, np.isnan(counts) & ~blank, axes, options)
     if unseen := [axes["site"][i] for i in np.flatnonzero(np.isnan(values).all(axis=(1, 2, 3)))]:
         warn(f"These sites have no counts at all, and were kept: {listed(unseen)}.")
 
-    heading = keys["site"].headings[0] if "site" in keys else ""
-    extra = (
-        None if attributes is None else read_attributes(attributes, axes["site"], heading, options)
-    )
-    kept, text, fixed = _chosen([*form.covariates, *(extra.columns if extra else ())], options)
+    extra = joined(attributes, key, axes["site"], options).columns if attributes.columns else {}
+    own = Parser(extra.values(), attributes.delimiter, options)
+    kept, text, fixed = _chosen([*tidy.covariates, *extra], options)
     covariates = {}
     for name in kept:
-        if column := form.covariates.get(name):
+        if column := tidy.covariates.get(name):
             if plain(name) in SPECIES and options.covariates is None and column.distinct()[1:]:
                 warn(f"The counts are of several species. To fit one, {_where(name, column, 0)}.")
             parsed = parser.covariate(column, as_text=name in text)
-            judged = options.site_covariates is None and name not in form.origins
+            judged = options.site_covariates is None and name not in tidy.origins
             is_fixed = None if judged else name in fixed
             covariates[name] = stored(name, column, parsed, index, values, axes["site"], is_fixed)
-        if extra and (column := extra.columns.get(name)):
-            own = Parser(extra.columns.values(), extra.delimiter, options)
-            joined = own.covariate(column, as_text=name in text)[:, None, None]
-            first = covariates.get(name, joined)
+        if column := extra.get(name):
+            by_site = own.covariate(column, as_text=name in text)[:, None, None]
+            first = covariates.get(name, by_site)
             column.refuse(
-                ((first != joined) & ~pd.isna(first)).any(axis=(1, 2)),
+                ((first != by_site) & ~pd.isna(first)).any(axis=(1, 2)),
                 "{} differs from the value beside the counts. Rename or delete one of the columns.",
             )
-            covariates[name] = joined
+            covariates[name] = by_site
     return Counts(
         values if "stage" in keys else values[..., 0],
-        sites=tuple(axes["site"]),
-        periods=tuple(axes["year"]),
-        visits=tuple(axes["visit"]),
-        classes=tuple(axes["stage"]) if "stage" in keys else None,
+        *(tuple(axes[role]) for role in ROLES if role in keys or role != "stage"),
         covariates=covariates,
-        reading=_account(form, axes, values, kept, options),
+        reading=_account(tidy, axes, values, kept, options),
     )
 
 
@@ -97,7 +96,7 @@ def _chosen(names: list[str], options: Options) -> tuple[list[str], list[str], l
     )
 
 
-def _axes(keys: dict[str, Column], parser: Parser) -> tuple[dict[str, Any], dict[str, Codes]]:
+def _axes(keys: Columns, parser: Parser) -> tuple[dict[str, Any], dict[str, Codes]]:
     """The sorted labels of each axis, and each count's position along it."""
     if "site" in keys:
         totals = keys["site"].map(lambda cell: plain(str(cell)) in TOTALS, bool)
@@ -112,31 +111,30 @@ def _axes(keys: dict[str, Column], parser: Parser) -> tuple[dict[str, Any], dict
             continue
         text = labels(keys[role], role)
         text = one_spelling(text, keys[role], surveys if role == "site" else None)
-        axes[role] = sorted(set(text), key=natural_order)
-        for order in SEQUENCES if role == "visit" else ():
-            if all(label.casefold() in order for label in axes[role]):
-                axes[role].sort(key={x: order[x.casefold()] for x in axes[role]}.__getitem__)
+        axes[role] = (
+            in_visit_order(set(text)) if role == "visit" else sorted(set(text), key=natural_order)
+        )
         codes[role] = pd.Index(axes[role], dtype=object).get_indexer(pd.Index(text, dtype=object))
         surveys = surveys * len(axes[role]) + codes[role]
     return axes, codes
 
 
 def _refuse_repeats(
-    surveys: Any, form: LongForm, axes: dict[str, Any], codes: dict[str, Codes]
+    surveys: Any, tidy: Tidy, axes: dict[str, Any], codes: dict[str, Codes]
 ) -> None:
     repeated = pd.Index(surveys).duplicated()
     if not repeated.any():
         return
-    keys, again = form.keys, repeated.argmax()
+    keys, again = tidy.keys, repeated.argmax()
     first = (surveys == surveys[again]).argmax()
     survey = ", ".join(f"{role} {axes[role][codes[role][again]]}" for role in ROLES if role in keys)
-    differing = [name for name, x in form.covariates.items() if x.cells[first] != x.cells[again]]
+    differing = [name for name, x in tidy.covariates.items() if x.cells[first] != x.cells[again]]
     hint = "If the table holds several species, keep the rows of one with where=."
     if differing:
         name = min(
-            differing, key=lambda x: (plain(x) not in SPECIES, len(form.covariates[x].distinct()))
+            differing, key=lambda x: (plain(x) not in SPECIES, len(tidy.covariates[x].distinct()))
         )
-        advice = _where(name, form.covariates[name], first)
+        advice = _where(name, tidy.covariates[name], first)
         hint = f"The two differ in {name!r}: to keep one kind, {advice}."
     absent = [f"{role}=" for role in ROLES if role not in keys]
     if absent and not SPECIES & set(map(plain, differing)):
@@ -175,26 +173,21 @@ def _fill_zeros(
 
 
 def _account(
-    form: LongForm, axes: dict[str, Any], values: NDArray[Any], kept: list[str], options: Options
+    tidy: Tidy, axes: dict[str, Any], values: NDArray[Any], kept: list[str], options: Options
 ) -> tuple[str, ...]:
     """What was understood, in plain lines."""
-    shape = "wide, with several counts in a row" if form.wide else "long, with a row for each count"
+    shape = "wide, with several counts in a row" if tidy.wide else "long, with a row for each count"
     lines = [f"layout: {shape}"]
-    for role in ROLES if "stage" in form.keys else ROLES[:3]:
-        names = list(map(str, axes[role]))
-        shown = ", ".join([*names[:2], "...", names[-1]] if names[5:] else names)
-        origin = (
-            f" ({shown}), from {form.origins[role]}"
-            if role in form.origins
-            else ", as no column gives it"
-        )
-        lines.append(f"{role}s: {len(names):,}{origin}")
+    for role in ROLES if "stage" in tidy.keys else ROLES[:3]:
+        shown = f" ({abridged(list(map(str, axes[role])), 5)}), from {tidy.origins.get(role)}"
+        origin = shown if role in tidy.origins else ", as no column gives it"
+        lines.append(f"{role}s: {len(axes[role]):,}{origin}")
     missed = int(np.isnan(values).sum())
     lines.append(
-        f"counts: {values.size - missed:,} and {missed:,} missing, from {form.origins['count']}"
+        f"counts: {values.size - missed:,} and {missed:,} missing, from {tidy.origins['count']}"
     )
     if kept:
         lines.append(f"covariates: {listed(kept)}")
-    if "day" in kept and "day" in form.origins:
-        lines.append(f"day: {form.origins['day']}")
+    if "day" in kept and "day" in tidy.origins:
+        lines.append(f"day: {tidy.origins['day']}")
     return (*lines, *options.account)

@@ -1,6 +1,6 @@
-"""Covariates of the sites, from a second table that is joined by the sites' names."""
+"""A second table, with a row for each site, that is joined by the sites' names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,59 +9,50 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .cells import Column, folded
-from .names import candidates, listed, plain
-from .options import Options, blaming, warn
+from .names import plain
+from .options import Options, blaming, listed, warn
+from .sites import attribute_key
 from .table import Table, read_table
 from .values import Parser, labels
 
 
-def read_attributes(source: Any, sites: list[str], heading: str, options: Options) -> Table:
-    """The table's other columns, with a row for each of `sites`, whose column has the `heading`."""
+def read_attributes(source: Any, options: Options) -> Table:
     own = replace(options, columns={}, header=True, sheet=None, sites_across=None, account=[])
     with blaming(source if not isinstance(source, pd.DataFrame) else "the attributes"):
-        table = read_table(source, own, of_counts=False)
-        columns = dict(table.columns)
-        key = _site_column(columns, heading)
-        rows = _row_for_each(sites, columns.pop(key), options)
-    columns.pop("", None)
-    options.note("attributes", f"{listed(columns)}, joined by {repr(key) if key else 'row names'}")
-    places = (table.columns[key].rows.astype(str).astype(object) + " of the attributes")[rows]
-    joined = {name: Column.of(name, x.cells[rows], places) for name, x in columns.items()}
-    return replace(table, columns=joined)
+        return read_table(source, replace(own, visits=None), of_counts=False)
 
 
-def read_sites(
-    source: Any,
-    known: Sequence[str],
-    *,
-    site: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    missing: Iterable[str] = (),
-    text: Iterable[str] = (),
-) -> pd.DataFrame:
-    """A table of sites on its own, indexed by name. Those that are `known` are spelt as there."""
-    options = Options(header=True, encoding=encoding, decimal=decimal, missing=tuple(missing))
-    as_text = set(map(plain, text))
+def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
+    """The table's other columns, with a row for each of `sites`."""
+    places = table.columns[key].rows.astype(str).astype(object) + " of the attributes"
+    names, rows = _rows_of(sites, replace(table.columns[key], rows=places))
+    spare = names.delete(rows[rows >= 0])
+    if absent := [site for site, row in zip(sites, rows, strict=True) if row < 0]:
+        hint = f" These names there match no site: {listed(spare)}." if len(spare) else ""
+        raise ValueError(
+            f"The attributes' column {key!r} lacks {len(absent):,} of the {len(sites):,} sites "
+            f"that have counts: {listed(absent)}.{hint} Spell each name alike in both tables."
+        )
+    if len(spare):
+        options.note("left out", f"the attributes of {listed(spare)}, which have no counts")
+        if not options.where:
+            warn(f"These sites have attributes but no counts, and were left out: {listed(spare)}.")
+    others = {name: column for name, column in table.columns.items() if name not in ("", key)}
+    options.note("attributes", f"{listed(others)}, joined by {repr(key) if key else 'row names'}")
+    columns = {name: Column.of(name, x.cells[rows], places[rows]) for name, x in others.items()}
+    return replace(table, columns=columns)
+
+
+def read_sites(source: Any, known: Sequence[str], site: str | None, options: Options) -> Any:
+    """Such a table on its own, indexed by name. Those that are `known` are spelt as there."""
+    table = read_attributes(source, options)
+    columns, text = table.columns, set(map(plain, options.text))
     with blaming(source):
-        table = read_table(source, options, of_counts=False)
-        columns = dict(table.columns)
-        names, rows = _rows_of(known, columns.pop(_site_column(columns, site or "")))
-        spelling = {row: name for name, row in zip(known, rows, strict=True)}
-        index = pd.Index([spelling.get(i, x) for i, x in enumerate(names)], name="site")
-        columns.pop("", None)
+        names, rows = _rows_of(known, columns.pop(attribute_key(columns, site, known)))
+        spelling = dict(zip(rows, known, strict=True))
         parser = Parser(columns.values(), table.delimiter, options)
-        values = {n: parser.covariate(x, as_text=plain(n) in as_text) for n, x in columns.items()}
-    return pd.DataFrame(values, index)
-
-
-def _site_column(columns: dict[str, Column], heading: str) -> str:
-    """The column with the same name as in the counts, or a usual one, or else the first."""
-    same = [name for name in columns if name and plain(name) == plain(heading)]
-    found = same or candidates("site", columns) or list(columns)[:1]
-    if len(found) > 1:
-        raise ValueError(f"Any of {listed(found)} could hold the sites. Call the right one 'site'.")
-    return found[0]
+        values = {n: parser.covariate(x, as_text=plain(n) in text) for n, x in columns.items() if n}
+    return pd.DataFrame(values, pd.Index([spelling.get(*x) for x in enumerate(names)], name="site"))
 
 
 def _rows_of(sites: Sequence[str], column: Column) -> tuple[pd.Index, NDArray[np.intp]]:
@@ -72,19 +63,3 @@ def _rows_of(sites: Sequence[str], column: Column) -> tuple[pd.Index, NDArray[np
     loose = names.map(folded).is_unique and len(set(map(folded, sites))) == len(sites)
     key = folded if loose else str
     return names, names.map(key).get_indexer(pd.Index([key(site) for site in sites], dtype=object))
-
-
-def _row_for_each(sites: list[str], column: Column, options: Options) -> list[int]:
-    names, rows = _rows_of(sites, column)
-    spare = names.delete(rows[rows >= 0])
-    if absent := [site for site, row in zip(sites, rows, strict=True) if row < 0]:
-        hint = f" These names there match no site: {listed(spare)}." if len(spare) else ""
-        raise ValueError(
-            f"The column {column.headings[0]!r} lacks {len(absent):,} of the {len(sites):,} sites "
-            f"that have counts: {listed(absent)}.{hint} Spell each name alike in both tables."
-        )
-    if len(spare):
-        options.note("left out", f"the attributes of {listed(spare)}, which have no counts")
-        if not options.where:
-            warn(f"These sites have attributes but no counts, and were left out: {listed(spare)}.")
-    return list(rows)

@@ -13,7 +13,7 @@ from .sources import Cell
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "."})
 TRUTH = {"true": 1.0, "false": 0.0}
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
@@ -68,6 +68,20 @@ class Column:
     def missing(self, marks: Sequence[str]) -> NDArray[np.bool_]:
         return self.map(lambda cell: is_missing(cell, marks), bool)
 
+    def is_text(self, marks: Sequence[str] = ()) -> bool:
+        cells = [cell for cell in self.distinct() if not is_missing(cell, marks)]
+        return bool(cells) and not any(map(is_number, cells))
+
+    def is_unique(self) -> bool:
+        return len(self.distinct()) == len(self.cells)
+
+    def could_name_rows(self) -> bool:
+        """Whether each row has a word or a whole number of its own."""
+        return self.is_unique() and not any((number(x, ".") or 0) % 1 for x in self.cells)
+
+    def numbers_the_rows(self) -> bool:
+        return all(str(cell) == str(i) for i, cell in enumerate(self.cells, start=1))
+
     def place(self, index: Any) -> str:
         return f"Row {self.rows[index]}, column {self.headings[index]!r}"
 
@@ -80,6 +94,9 @@ class Column:
             first, others = at_fault.argmax(), at_fault.sum() - 1
             more = f" The same holds for {others:,} more." if others else ""
             self.fail(first, cause.replace("{}", repr(self.cells[first])[:60]) + more)
+
+
+Columns = dict[str, Column]
 
 
 def number(cell: Cell, decimal: str) -> float | None:
@@ -130,9 +147,10 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
 def needs_escape(text: str, *, label: bool = False) -> bool:
     """Whether text would be taken for something else. A label is never taken for a number."""
     bare = text.lstrip("'")
-    if bare.startswith(FORMULA_STARTS) or (bare and bare.casefold() in MISSING):
+    core = bare.strip().casefold()  # spreadsheets, and this reader, skip spaces
+    if bare[:1] in ("\t", "\r") or core.startswith(FORMULA_STARTS) or (bare and core in MISSING):
         return True
-    return (bare != text or not label) and (is_number(bare) or bare.casefold() in TRUTH)
+    return (bare != text or not label) and (is_number(core) or core in TRUTH)
 
 
 def unescaped(text: str) -> str:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,8 @@ FILLERS = {"x", "st", "nd", "rd", "th", "of"} | {
     name[:n] for name in _WEEKDAYS.split() for n in (3, None)
 }
 YEAR = re.compile(r"(1[7-9]|2[01])[0-9]{2}")
+#: A time of day, alone or on the day that spreadsheets count from.
+CLOCK = re.compile(r"\d{1,3}:\d|(1899-12-3[01]|190[04]-01-01)[ T]\d")
 #: Excel numbers the days from here. Its numbers are taken from 1970 on, above those that R gives.
 EXCEL_EPOCH, EXCEL_DAYS = pd.Timestamp("1899-12-30"), range(25_569, 60_000)
 
@@ -28,6 +29,8 @@ def parse_date(cell: Any, day_first: bool) -> pd.Timestamp | None:
     """The moment that a cell names. `day_first` matters only to the likes of 01/02/2015."""
     if re.fullmatch(r"[0-9]{5}(\.[0-9]+)?", str(cell)) and int(float(cell)) in EXCEL_DAYS:
         return EXCEL_EPOCH + pd.Timedelta(days=float(cell))
+    if CLOCK.match(str(cell)):
+        return None
     calendar, *clock = re.split(r"[ ,T]+(?=\d\d?:\d\d)", str(cell), maxsplit=1)
     calendar = re.sub(r"^X?(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", calendar)
     words = [word for word in words_of(calendar.casefold()) if word not in FILLERS]
@@ -52,16 +55,21 @@ def is_date(cell: Any) -> bool:
     return any(parse_date(cell, day_first) for day_first in (True, False))
 
 
+def says_date(name: str) -> bool:
+    return re.search(r"(?<![a-z])(date|datum|fecha)|Date|DATE|Datum|Fecha", name) is not None
+
+
 def holds_dates(name: str, cells: Iterable[Any]) -> bool:
     """Whether most cells are dates. Numbers, and the likes of 26-Apr, need a name that says so."""
-    says_so = re.search(r"(?<![a-z])(date|datum|fecha)|Date|DATE|Datum|Fecha", name) is not None
 
-    def dated(cell: Any) -> bool:
+    def dated(cell: str) -> bool:
         if is_number(cell):
-            return says_so and is_date(cell)
-        return is_date(cell) or (says_so and re.search(r"\d\W+\w|\w\W+\d", cell) is not None)
+            return says_date(name) and is_date(cell)
+        partial = says_date(name) and re.search(r"\d\W+\w|\w\W+\d", cell) and not CLOCK.match(cell)
+        return is_date(cell) or bool(partial)
 
-    sample = list(islice((cell for cell in cells if cell and not is_missing(cell)), 100))
+    present = sorted({str(cell) for cell in cells if cell})
+    sample = [cell for cell in present[:: 1 + len(present) // 100] if not is_missing(cell)]
     return 2 * sum(map(dated, sample)) > len(sample)
 
 

@@ -1,13 +1,13 @@
 """The header, which may stand under a title, take up several rows, or be absent."""
 
 from collections import Counter
-from itertools import groupby, pairwise, zip_longest
+from itertools import accumulate, groupby, pairwise, zip_longest
 from typing import NamedTuple
 
 from .cells import is_missing, is_number, unescaped
 from .dates import MONTHS, YEAR, is_date
-from .names import candidates, is_key, listed, names_counts, survey_name
-from .options import Options, warn
+from .names import candidates, is_key, names_counts, survey_name
+from .options import Options, listed, warn
 from .sources import Row
 
 NO_HEADER = "If the file has no header, give header=False, which names the columns V1, V2, ..."
@@ -43,17 +43,25 @@ def find_header(top: list[Row], options: Options) -> Header:
             names = spread
         given = list(filter(None, names))
         # Under a full row, numbers that look like years are data and not names.
-        in_place = full is None or any(is_key(name) for name in given)
+        in_place = full is None or any(is_key(name, options) for name in given)
         if (
             len(given) > usual / 2
             and in_place
             and (stop > start + 1 or names_counts(given, options))
         ):
             return Header(names, start, stop, recognised=True)
-        over_row_names = names[0] == "" and len(given) > 1
+        below = [*rows, [""]][start + 1]
+        # R writes no heading over its row names. Over one more column, that looks like a title.
+        lone = width == 2 and not any(map(is_key, below)) and (not names[0] or is_number(below[-1]))
+        over_row_names = lone or (names[0] == "" and len(given) > 1)
         if full is None and len(given) + over_row_names >= usual:
             full = start
-    return Header(rows[full or 0], full or 0, (full or 0) + 1)
+    start = full or 0
+    given = list(filter(None, rows[start]))
+    no_names = len(set(given)) < len(given) or not (options.header or _counting(given))
+    if start and filled(top[start - 1]) > 1 and _are_counts(given, options) and no_names:
+        start -= 1  # a header with merged cells is no full row
+    return Header(rows[start], start, start + 1)
 
 
 def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] | None:
@@ -63,48 +71,76 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     spans = any(low and above[top] != 1 for top, low in pairs)
     years = sum(bool(YEAR.fullmatch(top)) for top in above)
     needed = years > 1 or any(below[low] > 1 or (top and not low) for top, low in pairs)
-    no_data = lower[0] in ("", upper[0]) or is_key(lower[0], options)
-    if not (len(above) > 1 and spans and needed and no_data):
+    if not (len(above) > 1 and spans and needed and _holds_labels(pairs, options)):
         return None
     names, group = [], ""
     for top, low in pairs:
         group = top or group
         partial = below[low] > 1 or survey_name(low) or low.casefold() in MONTHS
         names.append(f"{group}_{low}".strip("_") if partial and not is_date(low) else low or top)
-    if candidates("year", upper[:1]) and candidates("visit", lower[:1]):
-        names[0] = ""  # these two label the header's rows, and not the first column
+    labels_rows = candidates("year", upper[:1]) and candidates("visit", lower[:1])
+    if labels_rows or (not upper[0] and upper[1] and not any(is_key(x, options) for x in names)):
+        names[0] = ""  # the first column holds row names
     return names if years > 1 or names_counts(list(filter(None, names)), options) else None
 
 
-def number_visits(names: list[str]) -> list[str]:
-    """Name the columns under years that are each merged over, or repeated for, as many visits."""
-    spread = names[:1]
-    for name in names[1:]:
-        spread.append(name or (spread[-1] if YEAR.fullmatch(spread[-1]) else ""))
+def _holds_labels(pairs: list[tuple[str, str]], options: Options) -> bool:
+    """Whether the lower row labels the columns, and is not the first row of data."""
+    heads = accumulate((top for top, _ in pairs), lambda head, top: top or head)
+    under: dict[str, list[str]] = {}
+    for head, (_, low) in zip(heads, pairs, strict=True):
+        under.setdefault(head, []).extend([low] if head and low and low != head else [])
+    runs = [run for head, run in under.items() if run[1:] or YEAR.fullmatch(head)]
+    values = [[x for x in run if is_number(x) or is_missing(x, options.missing)] for run in runs]
+    if runs and all(runs) and not any(values):
+        return True
+    numbered = bool(runs) and all(run and run[0] == "1" and _counting(run) for run in values)
+    (corner, first), *_ = pairs
+    begins_so = first in ("", corner) or any(is_key(low, options) for top, low in pairs if not top)
+    own_value = any(len(run) == 1 and not candidates("year", [head]) for head, run in under.items())
+    # No one sign is enough: counts may run 1, 2, and units may stand under a name.
+    return numbered + (begins_so or is_key(first, options)) + (not own_value) > 1
+
+
+def number_visits(names: list[str], visits: int | None = None) -> list[str]:
+    """Name the columns under a heading that is merged over, or repeated for, several surveys.
+
+    Years must each span as many. Any other heading must span whole years of `visits`.
+    """
+    spread = accumulate(names, lambda a, b: b or (a if visits or YEAR.fullmatch(a) else ""))
     runs = [(name, len(list(run))) for name, run in groupby(spread)]
-    spans = [span for name, span in runs if YEAR.fullmatch(name)]
-    if len(spans) < 2 or not 1 < min(spans) == max(spans):
-        return names
-    return [
-        f"{name}_{i + 1}" if YEAR.fullmatch(name) else name
+    merged = {name: span for name, span in runs if YEAR.fullmatch(name)}
+    if len(merged) < 2 or len(set(merged.values())) > 1:
+        merged = {name: span for name, span in runs if visits and name and not span % visits}
+    numbered = [
+        f"{name}_{i + 1}" if merged.get(name, 1) > 1 else None
         for name, span in runs
         for i in range(span)
     ]
+    return [new or name for new, name in zip(numbered, names, strict=True)]
+
+
+def _are_counts(names: list[str], options: Options) -> bool:
+    values = [name for name in names if is_number(name) or is_missing(name)]
+    named = any(is_key(name, options) for name in names) or all(map(YEAR.match, values))
+    return 2 * len(values) >= len(names) and not named
+
+
+def _counting(names: list[str]) -> bool:
+    values = [name for name in names if is_number(name) or is_missing(name)]
+    return all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(values))
 
 
 def check_is_header(names: list[str], options: Options, *, in_file: bool) -> None:
     """Refuse a row of counts that stands where the header should."""
     given = list(filter(None, names))
-    values = [name for name in given if is_number(name) or is_missing(name)]
-    if options.header or 2 * len(values) < len(given) or any(is_key(x, options) for x in given):
-        return
-    if all(YEAR.match(name) for name in values):
+    if options.header or not _are_counts(given, options):
         return
     doubt = (
         f"The header, {listed(given)}, looks like a row of counts. {NO_HEADER} "
         "If it is the header, give header=True."
     )
-    if not all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(values)):
+    if not _counting(given):
         raise ValueError(doubt)
     if in_file:  # 1, 2, 3 are likelier to number the surveys
         warn(doubt)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .cells import words_of
 from .dates import MONTHS, YEAR, is_date
-from .options import Options
+from .options import Options, listed
 
 USUAL = {
     "site": "site siteid sitename sitecode siteno sites plot plotid location locality station "
@@ -22,14 +22,8 @@ VISIT_WORDS = {"v", "r", *USUAL["visit"].split()}
 COUNT_STEMS = {"", "x", "c", "year", "yr", *USUAL["count"].split()}
 #: Names of the counts where none of the usual ones is there.
 PRESENCE = {"occupied", "occupancy", "presence", "present", "detected", "detection", "detections"}
-SPECIES = {
-    "sp",
-    "spp",
-    "commonname",
-    "englishname",
-    "latinname",
-    "scientificname",
-    "vernacularname",
+SPECIES = {"sp", "spp"} | {
+    f"{x}name" for x in ["common", "english", "latin", "scientific", "vernacular"]
 }
 SPECIES |= {stem + end for stem in ("species", "taxon") for end in ("", "code", "id", "name")}
 #: Words for visits whose order is not that of the alphabet.
@@ -51,11 +45,6 @@ class SurveyName(NamedTuple):
 def plain(name: str) -> str:
     """A name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.casefold())
-
-
-def listed(names: Iterable[str], between: str = ", ") -> str:
-    shown = [repr(name) for name in names if name]
-    return between.join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 
 def find(wanted: str, names: Sequence[str], option: str) -> str:
@@ -126,3 +115,9 @@ def natural_order(label: str) -> tuple[object, ...]:
     """A key that sorts Q2 before Q10."""
     parts = re.split(r"([0-9]{1,30})", label.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+
+
+def in_visit_order(labels: Iterable[str]) -> list[str]:
+    visits = sorted(labels, key=natural_order)
+    order = next((x for x in SEQUENCES if all(label.casefold() in x for label in visits)), {})
+    return sorted(visits, key=lambda label: order.get(label.casefold(), 0))

@@ -4,7 +4,7 @@ import codecs
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -12,6 +12,8 @@ from types import FrameType
 from typing import Any
 
 from ..common.limits import LimitError
+
+ROLES = ("site", "year", "visit", "stage")
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,15 @@ class Options:
 
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: Iterable[str], between: str = ", ") -> str:
+    shown = [repr(name) for name in names if name]
+    return between.join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+
+
+def abridged(names: list[str], most: int) -> str:
+    return ", ".join([*names[:2], "...", names[-1]] if names[most:] else names)
 
 
 def warn(message: str) -> None:

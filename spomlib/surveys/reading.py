@@ -1,7 +1,9 @@
-"""From a file or a DataFrame to `Counts`.
+"""From a file or a DataFrame to `Counts`, in one pass that never goes back.
 
-`sources` gives rows of cells, `header` and `table` name their columns, `layout` and `wide` work out
-what those are, and `assembly` checks the values and fills the arrays.
+`sources` gives rows of cells, and `table` names their columns. `roles` judges what each column is,
+and is the only step that does. `tidy` keeps the rows that were asked for, and makes one for each
+count. `assembly` reads their values and fills the arrays. Those last two steps do not depend on the
+order of rows, columns or keys.
 """
 
 import os
@@ -12,11 +14,14 @@ import numpy as np
 import pandas as pd
 
 from .assembly import assemble
+from .attributes import read_attributes
 from .counts import Counts
-from .layout import long_form
 from .options import Options, blaming
+from .roles import assign_roles
 from .sources import as_cell
-from .table import read_table
+from .table import Table, read_table
+from .tidy import selected, tidied
+from .values import Parser
 
 
 def read_counts(
@@ -137,7 +142,11 @@ def read_counts(
     )
     with blaming(source):
         table = read_table(source, options)
-        return assemble(long_form(table.columns, options), table.delimiter, attributes, options)
+        sites = Table({}) if attributes is None else read_attributes(attributes, options)
+        roles = assign_roles(table.columns, sites.columns, options)
+        tidy = tidied(selected(table.columns, roles, options), roles, options)
+        parser = Parser([tidy.keys["count"], *tidy.covariates.values()], table.delimiter, options)
+        return assemble(tidy, parser, sites, roles.attribute_key, options)
 
 
 def _as_names(given: Any) -> tuple[str, ...]:

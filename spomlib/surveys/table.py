@@ -14,10 +14,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from . import sources
-from .cells import Column
+from .cells import Column, Columns, is_number
 from .header import check_is_header, filled, find_header, number_visits
-from .names import candidates, listed
-from .options import Options, plural, warn
+from .names import candidates, is_key
+from .options import Options, listed, plural, warn
 from .sources import Row
 
 DELIMITERS = ",;\t| "
@@ -28,7 +28,7 @@ TOP = 60
 @dataclass(frozen=True)
 class Table:
     #: By name. The name "" holds row names, as R and pandas write them.
-    columns: dict[str, Column]
+    columns: Columns
     #: None for a workbook or a DataFrame.
     delimiter: str | None = None
 
@@ -84,13 +84,14 @@ def _delimiter(text: str, options: Options) -> str:
         width = len(header.names)
         lengths = Counter(len(cells) for _, cells in top[header.stop :])
         alike = max(lengths[width], lengths[width + 1])  # the second, with row names
+        width += lengths[2] == alike > 0 and width == 1
         plausible = width > 1 and (delimiter != " " or alike > len(top) / 3)
         return header.recognised and plausible, plausible and delimiter != " ", alike * (width > 1)
 
     return max(DELIMITERS, key=merit)
 
 
-def _from_rows(rows: list[Row], options: Options, delimiter: str | None) -> dict[str, Column]:
+def _from_rows(rows: list[Row], options: Options, delimiter: str | None) -> Columns:
     if not rows:
         raise ValueError("The table is empty.")
     names, start, stop, _ = find_header(rows[:TOP], options)
@@ -98,6 +99,12 @@ def _from_rows(rows: list[Row], options: Options, delimiter: str | None) -> dict
     # Files that were joined end to end repeat their header.
     header_rows = [cells for _, cells in rows[start:stop]]
     body = [row for row in rows[stop:] if row[1] not in header_rows]
+    number, (first, *rest) = rows[stop - 1]
+    if stop > start + 1 and first and not is_key(str(first), options) and is_number(rest[0]):
+        warn(
+            f"Row {number} was read as part of the header. If {first!r} heads the sites, name it "
+            "with site=. If it is a site, write 'site' above it."
+        )
     if start:
         options.note("left out", f"{plural(start, 'row')} of title, above row {rows[start][0]}")
     if repeats := len(rows) - stop - len(body):
@@ -145,15 +152,17 @@ def _check_lengths(body: list[Row], header: list[str], delimiter: str) -> None:
 
 def _named(
     names: list[str], cells: Iterable[NDArray[Any]], rows: NDArray[Any], options: Options
-) -> dict[str, Column]:
+) -> Columns:
     if not len(rows):
         raise ValueError("The table has no rows under its header.")
     kept = {i: values for i, values in enumerate(cells) if names[i] or (values != "").any()}
-    names = number_visits([names[i] for i in kept])
+    names = number_visits(
+        [names[i] for i in kept], None if options.covariates is not None else options.visits
+    )
     for name, times in Counter(filter(None, names)).items():
         if times > 1:
             raise ValueError(f"{times} columns have the name {name!r}. Give each its own.")
-    columns: dict[str, Column] = {}
+    columns: Columns = {}
     for name, (i, values) in zip(names, kept.items(), strict=True):
         used = values != ""
         row_names = not columns and used.all()
@@ -162,8 +171,11 @@ def _named(
         elif options.covariates is None:
             raise ValueError(
                 f"Row {rows[used][0]}, column {i + 1}: {values[used][0]!r} is in a column "
-                "without a name. Name the column in the header."
+                "without a name. Name the column in the header. If the heading before it is "
+                "merged over the visits, give their number in a year with visits=."
             )
+        else:
+            options.note("left out", f"column {i + 1}, which has no name")
     # Rows of a DataFrame may be empty too.
     used = np.any([column.cells != "" for column in columns.values()], axis=0)
     if not used.any():

@@ -11,11 +11,15 @@ from numpy.typing import NDArray
 
 from .cells import TRUTH, Column, decimal_marks, folded, is_missing, is_number, number, unescaped
 from .counts import LARGEST_COUNT
+from .names import plain
 from .options import Options, warn
 
 #: A longer step between two years is refused as a slip; past the second it draws a warning.
 LONGEST_GAP, LONG_GAP = 200, 30
 EACH_ROW = "Each row needs its own: fill merged cells down, and delete a row of units or totals."
+TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
+#: Words that label a row of something else than counts.
+NO_LABELS = {*TOTALS, "date", "year", "month", "time", "visit", "effort", "observer"}
 UNAGED = (
     "Give animals that were seen but not aged a class of their own, such as 'unknown', and name "
     "it to the model with unclassified=."
@@ -120,12 +124,17 @@ def labels(column: Column, role: str) -> NDArray[Any]:
     column.refuse(
         column.cells == "" if role == "site" else marked, f"the {role} is missing. {advice}"
     )
-    if marked.any():
-        first = marked.argmax()
-        warn(f"{column.place(first)}: {column.cells[first]!r} was read as the name of a site.")
     text = column.map(lambda cell: unescaped(str(cell)))
-    if role == "visit" and all(re.fullmatch(r"\d+([.,]0+)?", label) for label in set(text)):
+    whole = column.map(lambda x: bool(re.fullmatch(r"\d+([.,]0+)?", unescaped(str(x)))), bool)
+    if role == "visit" and whole.all():
         return column.map(lambda cell: str(int(re.split("[.,]", unescaped(str(cell)))[0])))
+    odd = column.map(
+        lambda x: plain(str(x)) in (*NO_LABELS, plain(column.headings[0]) or None), bool
+    )
+    odd |= ~whole & (role == "visit" and whole.mean() >= 0.5)
+    if (odd := odd | marked).any():
+        cell = f"{column.place(odd.argmax())}: {text[odd.argmax()]!r}"
+        warn(f"{cell} was read as the name of a {role}. If it is none, correct or delete its row.")
     return text
 
 

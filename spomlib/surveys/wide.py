@@ -1,15 +1,26 @@
 """What the names of a wide table's columns say of their surveys."""
 
 import re
+from bisect import bisect
 from itertools import pairwise
 
 from .cells import words_of
-from .dates import MONTHS, YEAR, is_date
-from .names import COUNT_STEMS, VISIT_WORDS, SurveyName, listed, plain, survey_families, survey_name
-from .options import Options, warn
+from .dates import MONTHS, YEAR, is_date, parse_date
+from .names import (
+    COUNT_STEMS,
+    VISIT_WORDS,
+    SurveyName,
+    in_visit_order,
+    plain,
+    survey_families,
+    survey_name,
+)
+from .options import Options, listed, warn
 
 #: What a column's name tells of its counts: some of site, year (or date), visit and stage.
 Keys = dict[str, str | int]
+#: For each covariate, the column that goes with each column of counts.
+Sources = dict[str, list[str | None]]
 
 #: What may tell one visit from another, beside a number.
 ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
@@ -27,6 +38,16 @@ def names_years(counts: list[str], options: Options) -> bool:
 
 def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
     """For each column of counts, the keys that no column gives."""
+    surveys = _surveys(counts, roles, options)
+    if "visit" in roles and "visit" in surveys[counts[0]]:
+        raise ValueError(
+            f"Both {roles['visit']!r} and the names {listed(counts)} give the visit. "
+            "If those columns are stages, list them with stage=."
+        )
+    return surveys
+
+
+def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
     parts = {name: _parts(name) for name in counts}
     if options.across:
         return {name: {options.across: name} for name in counts}
@@ -50,7 +71,8 @@ def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> di
     for name, part in parts.items():
         if part.year in repeated and (part.visit or "0").isdecimal():
             parts[name] = part._replace(visit=str(int(part.visit or 0) + 1))
-    by_visit = any(part.visit for part in parts.values())
+    winters = all(x.visit == str(((x.year or 0) + 1) % 100) for x in parts.values())  # 2019/20
+    by_visit = any(part.visit for part in parts.values()) and not winters
     return {
         name: {"year": part.year or 0, **({"visit": part.visit or "1"} if by_visit else {})}
         for name, part in parts.items()
@@ -92,16 +114,20 @@ def _numbered(
         or _year_and_visit(labels, visits, names)
         or _in_turn(labels, visits, names)
     )
-    years = sorted({year for year, _ in pairs})
-    start = years[0]
-    if years[-1] < 100 and any(b - a > 50 for a, b in pairwise(years)):
-        raise ValueError(f"The years in {names} seem to run past 99 to 00. Write them in full.")
+    years = _past_99([year for year, _ in pairs])
+    start = min(years)
     if first is None:
         first = start if YEAR.fullmatch(str(start)) else 1
     return {
         name: {"year": first + year - start, **({"visit": visit} if visits > 1 else {})}
-        for name, (year, visit) in zip(parts, pairs, strict=True)
+        for name, year, (_, visit) in zip(parts, years, pairs, strict=True)
     }
+
+
+def _past_99(years: list[int]) -> list[int]:
+    """Years of two digits, in which 00 follows 99."""
+    before = max((a for a, b in pairwise(sorted(years)) if b - a > 50), default=-1)
+    return [year + 100 * (year <= before and max(years) < 100) for year in years]
 
 
 def _spelt_out(names: list[str], visits: int) -> list[tuple[int, int]] | None:
@@ -154,6 +180,7 @@ def _year_and_visit(labels: list[str], visits: int, names: str) -> list[tuple[in
 def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]]:
     """Surveys that are numbered through, with the visits of a year side by side."""
     numbers = list(map(int, labels) if all(map(str.isdecimal, labels)) else range(len(labels)))
+    numbers = _past_99(numbers) if visits == 1 else numbers
     first = min(numbers)
     size = max(numbers) - first + 1
     if size % visits:
@@ -165,24 +192,53 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
 
 
-def covariate_sources(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
-    """For each covariate, the column that goes with each column of counts."""
-    sources: dict[str, list[str | None]] = {name: [name] * len(surveys) for name in others}
+def covariate_sources(others: list[str], surveys: dict[str, Keys], options: Options) -> Sources:
+    sources: Sources = {name: [name] * len(surveys) for name in others}
+    places = _places_in_time(surveys, options)
     for family in survey_families(others).values():
         stem = next(iter(family.values())).stem
-        if len(family) > 1 and stem and stem not in others and (parts := _match(family, surveys)):
+        parts = len(family) > 1 and stem and stem not in others and _match(family, surveys, places)
+        if parts:
             sources = {name: x for name, x in sources.items() if name not in family}
             sources[stem] = parts
+    made = {_parts(name)[1:] for name in surveys}
+    years, visits = ({survey[i] for survey in made} for i in (0, 1))
+    for name in sources if None not in years else ():
+        _, year, visit = _parts(name)
+        if (
+            year
+            and {year - 1, year, year + 1} & years
+            and visit in visits
+            and (year, visit) not in made
+        ):
+            warn(f"{name!r} was read as a covariate. If it holds counts, name it like the others.")
     return sources
 
 
-def _match(family: dict[str, SurveyName], surveys: dict[str, Keys]) -> list[str | None] | None:
+def _places_in_time(surveys: dict[str, Keys], options: Options) -> list[int]:
+    """From 1. Columns that give no year, or that go visit by visit, keep their own order."""
+    day_first = options.day_first is not False and all(parse_date(x, True) for x in surveys)
+    visits = in_visit_order({str(keys.get("visit")) for keys in surveys.values()})
+    times = [
+        (parse_date(keys["year"], day_first) or keys["year"], visits.index(str(keys.get("visit"))))
+        for keys in surveys.values()
+        if "year" in keys
+    ]
+    in_turn = sorted(times)
+    if times == sorted(times, key=lambda time: time[::-1]):
+        return list(range(1, len(surveys) + 1))
+    return [bisect(in_turn, time) for time in times]
+
+
+def _match(
+    family: dict[str, SurveyName], surveys: dict[str, Keys], places: list[int]
+) -> list[str | None] | None:
     """Pair a set of columns with the surveys, if it has one for each survey or for each year."""
     column = {(part.year, part.visit): name for name, part in family.items()}
     years = [year if isinstance(year := keys.get("year"), int) else 0 for keys in surveys.values()]
     by_survey: list[list[tuple[int | None, str | None]]] = [
         [_parts(name)[1:] for name in surveys],
-        [(None, str(i)) for i in range(1, len(surveys) + 1)],
+        [(None, str(place)) for place in places],
     ]
     by_year: list[list[tuple[int | None, str | None]]] = [
         [(year, None) for year in years],

@@ -14,6 +14,7 @@ import spomlib as sp
 from spomlib.cli import main, reading
 from spomlib.cli.arguments import parser
 from spomlib.surveys.attributes import read_sites
+from spomlib.surveys.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -368,12 +369,13 @@ def test_attributes_that_do_not_match():
 
 def test_a_table_of_sites_on_its_own():
     text = "area;Patch;code\n1,5;p02;7\n-;new one;8\n2;007;9\n"
-    sites = read_sites(io.StringIO(text), ["P01", "P02"], missing=["-"], text=["code", "other"])
+    options = Options(missing=("-",), text=("code", "other"))
+    sites = read_sites(io.StringIO(text), ["P01", "P02"], None, options)
     assert list(sites.index) == ["P02", "new one", "007"]
     np.testing.assert_array_equal(sites["area"], [1.5, np.nan, 2])
     assert list(sites["code"]) == ["7", "8", "9"]
     with pytest.raises(ValueError, match="'007' is listed twice"):
-        read_sites(io.StringIO(text + "3;007;9\n"), [])
+        read_sites(io.StringIO(text + "3;007;9\n"), [], None, options)
 
 
 def test_the_reading_says_what_was_understood():
