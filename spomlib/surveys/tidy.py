@@ -1,0 +1,192 @@
+"""From the rows of any layout to tidy rows, one for each count."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..common.limits import MAX_VALUES, refuse_over
+from .cells import Column, Columns, folded
+from .dates import holds_dates, read_dates
+from .options import Options, abridged, listed, plural, warn
+from .roles import Roles
+from .values import EACH_ROW
+from .wide import names_years
+
+
+@dataclass
+class Tidy:
+    """Columns of one length, with an entry for each count."""
+
+    #: By role: year and count, and those of site, visit and stage that the table has.
+    keys: Columns
+    covariates: Columns
+    #: Whether the counts stood in several columns.
+    wide: bool
+    #: For the account: where each role came from.
+    origins: dict[str, str]
+
+
+def selected(columns: Columns, roles: Roles, options: Options) -> Columns:
+    """The rows that `where` asks for. All conditions are judged on the whole table."""
+    wanted = surveyed = np.ones(len(next(iter(columns.values())).cells), dtype=bool)
+    for name, values in sorted(roles.where.items()):
+        cells = columns[name].folded()
+        if absent := [value for value in values if folded(value) not in cells]:
+            found = listed(map(str, columns[name].distinct()))
+            raise ValueError(f"where= asks for {absent[0]!r}, but the column {name!r} has {found}.")
+        kept = np.isin(cells, [folded(value) for value in values])
+        if not kept.all():
+            rows = plural(int((~kept).sum()), "row")
+            options.note("left out", f"{rows} in which {name!r} is not {listed(values, ' or ')}")
+        wanted = wanted & kept
+        surveyed = surveyed & (kept | (options.fill_zeros and name in roles.of_animals))
+    if not surveyed.any():
+        raise ValueError("No row meets all the conditions of where=.")
+    if options.fill_zeros and (site := roles.keys.get("site")) not in roles.where:
+        sites = np.arange(len(wanted)) * roles.numbered if site is None else columns[site].folded()
+        if lost := len(set(sites) - set(sites[surveyed])):
+            warn(
+                f"Zeros were filled in only for sites with a row that meets where=, which left out "
+                f"{plural(lost, 'site')}. Give any that was surveyed such a row, with a 0."
+            )
+    columns = {name: column.take(surveyed) for name, column in columns.items()}
+    return columns if wanted[surveyed].all() else _zeros(columns, wanted[surveyed], roles, options)
+
+
+def _zeros(columns: Columns, wanted: NDArray[np.bool_], roles: Roles, options: Options) -> Columns:
+    """A survey that found only other animals keeps one row: a 0, and what its rows agree on."""
+    place = [name for role, name in roles.keys.items() if role != "stage"]
+    survey = _groups((columns[name] for name in place), len(wanted))
+    kept = wanted | ~(np.isin(survey, survey[wanted]) | pd.Index(survey).duplicated())
+    merged = {}
+    for name, column in columns.items():
+        missing = column.missing(options.missing) & (name not in place)
+        if name in roles.counts and len(roles.counts) > 1:
+            missing &= column.cells != ""
+        codes, distinct = pd.factorize(column.map(str), sort=True)
+        by_survey = pd.Series(codes).mask(missing).groupby(survey)
+        low, high = (by_survey.transform(x).fillna(-1).to_numpy(int) for x in ("min", "max"))
+        if name in roles.counts:
+            cells = np.where(low < 0, "NA", "0")
+        elif wanted.any() and name in (*roles.of_animals, roles.keys.get("stage")):
+            cells = np.full(len(wanted), distinct[codes[wanted].min()])
+        else:
+            cell_of = np.append(column.cells[np.unique(codes, return_index=True)[1]], "")
+            cells = cell_of[np.where((low == high) | (name in roles.keys.values()), low, -1)]
+        merged[name] = replace(column, cells=np.where(wanted, column.cells, cells)).take(kept)
+    return merged
+
+
+def _groups(columns: Iterable[Column], size: int) -> NDArray[np.intp]:
+    """A number for each combination of the columns' labels."""
+    groups = np.zeros(size, dtype=np.intp)
+    for column in columns:
+        groups = pd.factorize(groups * size + pd.factorize(column.folded())[0])[0]
+    return groups
+
+
+def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
+    counts, first = roles.counts, next(iter(roles.counts))
+    rows = columns[first].rows
+    size = len(rows) * len(counts) * len(roles.covariates)
+    refuse_over(MAX_VALUES, size, "The counts × the covariates", ". Move some to attributes=.")
+    keys = {role: Column.stacked([columns[x]] * len(counts)) for role, x in roles.keys.items()}
+    origins = {role: f"column {x!r}" if x else "the row names" for role, x in roles.keys.items()}
+    for role in counts[first]:
+        keys[role] = Column.stacked([Column.of(n, counts[n][role], rows) for n in counts])
+        origins[role] = "the names of the columns"
+    if roles.numbered:
+        keys["site"] = Column.stacked([Column.of("", range(1, len(rows) + 1), rows)] * len(counts))
+        origins["site"] = "one for each row, numbered from 1"
+    keys["count"] = Column.stacked([columns[name] for name in counts])
+    shown = [
+        f"{name!r} ({', '.join(f'{role} {key}' for role, key in given.items())})"
+        if given and name not in given.values()
+        else repr(name)
+        for name, given in counts.items()
+    ]
+    origins["count"] = (f"{len(shown)} columns, " if shown[1:] else "column ") + abridged(shown, 4)
+    blank = Column.of("", "", rows)
+    covariates = {
+        name: Column.stacked([blank if part is None else columns[part] for part in parts])
+        for name, parts in roles.covariates.items()
+    }
+    tidy = Tidy(keys, covariates, len(counts) > 1, origins)
+    if "visit" in keys and holds_dates("", keys["visit"].distinct()):
+        warn(
+            f"Each date in {origins['visit']} is a visit of its own. For visits that are "
+            "numbered within each year, call that column 'date', and leave out visit=."
+        )
+    if roles.dates:
+        _use_dates(tidy, roles.dates, roles, options)
+    visits = len(keys["visit"].distinct()) if "visit" in keys else 1
+    unheeded = options.first_year is not None or options.visits not in (None, visits)
+    if unheeded and ("year" in roles.keys or names_years(list(counts), options)):
+        raise ValueError("The table gives its years, so visits= and first_year= do not apply.")
+    return tidy
+
+
+def _use_dates(tidy: Tidy, name: str, roles: Roles, options: Options) -> None:
+    """Take from the dates the covariate `day`, and the years and visits where none are given."""
+    keys, covariates, origins = tidy.keys, tidy.covariates, tidy.origins
+    if gives_year := roles.dated_years:
+        covariates[name] = keys["year"]
+        _drop_unmade(tidy, shared="year" not in roles.keys, options=options)
+    size = len(keys["count"].cells)
+    surveys = _groups((keys[role] for role in keys if role != "count"), size)
+    gives_visit = "visit" not in keys and (gives_year or surveys.max() + 1 < size)
+    try:
+        dates = read_dates(covariates[name], options)
+    except ValueError as error:
+        if gives_year or gives_visit:
+            raise
+        if name not in options.text and (options.covariates is None or "day" in options.covariates):
+            warn(f"{error} Until then there is no covariate 'day'.")
+        return
+    origin = f"the dates in {origins['year'] if gives_year else repr(name)}"
+    if gives_year or gives_visit:
+        covariates[name].refuse(np.isnat(dates.to_numpy()), f"the date is missing. {EACH_ROW}")
+    if gives_year:
+        keys["year"] = replace(keys["year"], cells=dates.year.to_numpy(object))
+        origins["year"] = f"{origin}, from {dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}"
+        if (dates.month >= 11).any() and (dates.month <= 2).any():
+            warn(
+                "The dates were grouped by calendar year, which cuts a winter in two. If a season "
+                "runs over New Year, give it a column of its own, and name that with year=."
+            )
+    by_year = pd.Series(dates).groupby(keys["year"].folded())
+    if (by_year.max() - by_year.min()).max() > pd.Timedelta(days=366) and name not in options.text:
+        warn(
+            f"Within one year of {origins['year']}, {origin} lie over a year apart. Correct them, "
+            "or name them with year= if they give the years, or with text= if they date no visit."
+        )
+    if gives_visit:
+        if options.fill_zeros and not tidy.wide:
+            raise ValueError(
+                "fill_zeros=True needs a column of visits: the dates of the sightings do not tell "
+                "how many visits found nothing. Name it with visit=."
+            )
+        groups = _groups((keys[role] for role in ("site", "year") if role in keys), size)
+        order = pd.Series(dates).groupby(groups).rank(method="dense").astype(int)
+        keys["visit"] = replace(covariates[name], cells=order.to_numpy(object))
+        origins["visit"] = f"the order of {origin}, within each site and year"
+    if "day" not in covariates and dates.notna().any():
+        days = np.array([int(day) if day > 0 else "" for day in dates.day_of_year], dtype=object)
+        covariates["day"] = replace(covariates[name], cells=days)
+        origins["day"] = f"the day of the year of {origin}"
+
+
+def _drop_unmade(tidy: Tidy, *, shared: bool, options: Options) -> None:
+    """Leave out what has no count and no date, or stands under the date of other sites' visits."""
+    missed = tidy.keys["count"].missing(options.missing)
+    sparse = shared and missed.mean() > 0.5 and not options.fill_zeros
+    unmade = missed & (tidy.keys["year"].missing(options.missing) | sparse)
+    if unmade.any() and not unmade.all():
+        for columns in (tidy.keys, tidy.covariates):
+            columns.update({name: column.take(~unmade) for name, column in columns.items()})
+        options.note(
+            "left out", f"{plural(int(unmade.sum()), 'empty count')}, as no visit was made"
+        )
