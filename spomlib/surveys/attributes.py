@@ -11,19 +11,21 @@ from numpy.typing import NDArray
 from .cells import Column, folded
 from .names import plain
 from .options import Options, blaming, listed, warn
-from .sites import attribute_key
+from .roles import paired
 from .table import Table, read_table
 from .values import Parser, labels
 
 
 def read_attributes(source: Any, options: Options) -> Table:
-    own = replace(options, columns={}, header=True, sheet=None, sites_across=None, account=[])
+    own = Options(header=True, encoding=options.encoding, covariates=options.covariates)
     with blaming(source if not isinstance(source, pd.DataFrame) else "the attributes"):
-        return read_table(source, replace(own, visits=None), of_counts=False)
+        return read_table(source, own, of_counts=False)
 
 
 def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
     """The table's other columns, with a row for each of `sites`."""
+    if not table.columns:
+        return table
     places = table.columns[key].rows.astype(str).astype(object) + " of the attributes"
     names, rows = _rows_of(sites, replace(table.columns[key], rows=places))
     spare = names.delete(rows[rows >= 0])
@@ -40,7 +42,7 @@ def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
     others = {name: column for name, column in table.columns.items() if name not in ("", key)}
     options.note("attributes", f"{listed(others)}, joined by {repr(key) if key else 'row names'}")
     columns = {name: Column.of(name, x.cells[rows], places[rows]) for name, x in others.items()}
-    return replace(table, columns=columns)
+    return Table(columns, table.delimiter)
 
 
 def read_sites(source: Any, known: Sequence[str], site: str | None, options: Options) -> Any:
@@ -48,10 +50,12 @@ def read_sites(source: Any, known: Sequence[str], site: str | None, options: Opt
     table = read_attributes(source, options)
     columns, text = table.columns, set(map(plain, options.text))
     with blaming(source):
-        names, rows = _rows_of(known, columns.pop(attribute_key(columns, site, known)))
+        names, rows = _rows_of(known, columns.pop(paired({site or "": known}, columns)[1]))
         spelling = dict(zip(rows, known, strict=True))
         parser = Parser(columns.values(), table.delimiter, options)
-        values = {n: parser.covariate(x, as_text=plain(n) in text) for n, x in columns.items() if n}
+        values = {
+            n: parser.covariate(x, n, as_text=plain(n) in text) for n, x in columns.items() if n
+        }
     return pd.DataFrame(values, pd.Index([spelling.get(*x) for x in enumerate(names)], name="site"))
 
 

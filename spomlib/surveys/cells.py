@@ -75,12 +75,8 @@ class Column:
     def is_unique(self) -> bool:
         return len(self.distinct()) == len(self.cells)
 
-    def could_name_rows(self) -> bool:
-        """Whether each row has a word or a whole number of its own."""
-        return self.is_unique() and not any((number(x, ".") or 0) % 1 for x in self.cells)
-
     def numbers_the_rows(self) -> bool:
-        return all(str(cell) == str(i) for i, cell in enumerate(self.cells, start=1))
+        return all(str(cell) == str(i) for i, cell in enumerate(self.distinct(), start=1))
 
     def place(self, index: Any) -> str:
         return f"Row {self.rows[index]}, column {self.headings[index]!r}"

@@ -1,19 +1,21 @@
-"""Signs in the finished counts that a column was given the wrong role. Each draws a warning."""
+"""Warnings of signs, in the arrays, that a column was given the wrong role."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .options import ROLES, warn
+from .cells import Column
+from .dates import holds_dates
+from .options import ROLES, Options, listed, warn
+from .tidy import NUMBERED, Tidy
 
-#: With fewer counts, the patterns below arise by chance.
+#: With fewer counts, the patterns arise by chance.
 ENOUGH = 10
 
 
-def question(values: NDArray[np.float64], axes: dict[str, Any], origins: dict[str, str]) -> None:
+def question(values: Any, axes: dict[str, Any], tidy: Tidy, options: Options) -> None:
     """`values` has the axes of `ROLES`, and no zeros filled in."""
-    made, counts = ~np.isnan(values), np.nan_to_num(values)
+    made, origins = ~np.isnan(values), tidy.origins
     for axis, role in enumerate(ROLES):
         if made.sum() >= ENOUGH and len(axes[role]) > 1 and made.sum(axis).max() == 1:
             roles = "; ".join(f"{x}s from {origins[x]}" for x in ROLES if x in origins)
@@ -22,18 +24,27 @@ def question(values: NDArray[np.float64], axes: dict[str, Any], origins: dict[st
                 f"The reading was: {roles}. Rename a column that has the wrong role."
             )
             break
-        each = np.moveaxis(counts, axis, 0).reshape(len(axes[role]), -1)
-        total = each.sum(axis=1).argmax()
-        parts = (each > 0).sum(axis=0) - 1
-        is_sum = role != "year" and (2 * each[total] == each.sum(axis=0)).all()
-        if is_sum and (parts > 1).sum() > 1 and each[total].sum() >= ENOUGH:
-            warn(
-                f"The {role} {axes[role][total]!r} is the sum of the others. Delete it if a total."
-            )
-    repeated = made.sum(axis=(1, 2, 3)) > 1
-    steady = counts.max(axis=(1, 2, 3)) == np.where(made, values, np.inf).min(axis=(1, 2, 3))
-    if steady[repeated].all() and len(np.unique(counts[repeated])) > 3 and made.sum() >= ENOUGH:
+        each = np.moveaxis(np.nan_to_num(values), axis, 0).reshape(len(axes[role]), -1)
+        top = each.sum(axis=1).argmax()
+        of_several = ((each > 0).sum(axis=0) > 2).sum() > 1 and each[top].sum() >= ENOUGH
+        if of_several and (2 * each[top] == each.sum(axis=0)).all():
+            warn(f"The {role} {axes[role][top]!r} is the sum of the others. Delete a total.")
+
+    def may_be_sites(name: str, column: Column) -> bool:
+        kinds = column.distinct()
+        if column.is_text():
+            return len(kinds) > max(1, len(values) / 2) and not holds_dates(name, kinds)
+        if "site" in origins:  # a number for each row, in the first column
+            whole = all(str(kind).isdecimal() for kind in kinds) and len(kinds) == len(values) > 1
+            return whole and name == next(iter(tidy.covariates)) and not column.numbers_the_rows()
+        return "dates" in origins.get("visit", "") and 1 < len(kinds) <= len(column.cells) / 2
+
+    reading = origins.get("site", "all rows are of one")
+    answered = options.covariates is not None or options.sites_across is False
+    if answered or ("site" in origins and reading != NUMBERED):
+        return
+    if names := listed((k for k, x in tidy.covariates.items() if may_be_sites(k, x)), " or "):
         warn(
-            f"The counts, from {origins['count']}, never change within a site. "
-            "If that is a covariate, name the counts with count=."
+            f"No column is recognised as the site ({reading}). If {names} holds the sites, "
+            "name it with site=. If not, list the covariates with covariates=."
         )

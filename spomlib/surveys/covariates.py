@@ -52,6 +52,7 @@ def stored(
         is_usual = values[here] == pd.Series(values[here]).value_counts().idxmax()
         odd, usual = here[is_usual.argmin()], here[is_usual.argmax()]
         hint = " If it may change, list those that may not, or none, with site_covariates=."
+        hint += " If the table has several sites, name their column with site=." * (len(sites) == 1)
         column.fail(
             odd,
             f"this site covariate changes within site {sites[site[odd]]}: it is "

@@ -5,7 +5,7 @@ from itertools import accumulate, groupby, pairwise, zip_longest
 from typing import NamedTuple
 
 from .cells import is_missing, is_number, unescaped
-from .dates import MONTHS, YEAR, is_date
+from .dates import MONTHS, YEAR, is_date, says_date
 from .names import candidates, is_key, names_counts, survey_name
 from .options import Options, listed, warn
 from .sources import Row
@@ -42,26 +42,23 @@ def find_header(top: list[Row], options: Options) -> Header:
         if (spread := number_visits(names + [""] * (width - len(names))))[: len(names)] != names:
             names = spread
         given = list(filter(None, names))
+        twice = len(set(given)) < len(given)
+        is_data = _are_counts(given, options) and (
+            twice or not (options.header or _counting(given))
+        )
+        if is_data and full is None and start and filled(top[start - 1]) > 1:
+            full = start - 1  # a header with merged cells is no full row
         # Under a full row, numbers that look like years are data and not names.
         in_place = full is None or any(is_key(name, options) for name in given)
-        if (
-            len(given) > usual / 2
-            and in_place
-            and (stop > start + 1 or names_counts(given, options))
-        ):
+        names_them = stop > start + 1 or names_counts(given, options)
+        if len(given) > usual / 2 and in_place and names_them:
             return Header(names, start, stop, recognised=True)
-        below = [*rows, [""]][start + 1]
         # R writes no heading over its row names. Over one more column, that looks like a title.
+        below = [*rows, [""]][start + 1]
         lone = width == 2 and not any(map(is_key, below)) and (not names[0] or is_number(below[-1]))
-        over_row_names = lone or (names[0] == "" and len(given) > 1)
-        if full is None and len(given) + over_row_names >= usual:
+        if full is None and len(given) + (lone or (not names[0] and len(given) > 1)) >= usual:
             full = start
-    start = full or 0
-    given = list(filter(None, rows[start]))
-    no_names = len(set(given)) < len(given) or not (options.header or _counting(given))
-    if start and filled(top[start - 1]) > 1 and _are_counts(given, options) and no_names:
-        start -= 1  # a header with merged cells is no full row
-    return Header(rows[start], start, start + 1)
+    return Header(rows[full or 0], full or 0, (full or 0) + 1)
 
 
 def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] | None:
@@ -122,7 +119,7 @@ def number_visits(names: list[str], visits: int | None = None) -> list[str]:
 
 def _are_counts(names: list[str], options: Options) -> bool:
     values = [name for name in names if is_number(name) or is_missing(name)]
-    named = any(is_key(name, options) for name in names) or all(map(YEAR.match, values))
+    named = any(is_key(x, options) or says_date(x) for x in names) or all(map(YEAR.match, values))
     return 2 * len(values) >= len(names) and not named
 
 
@@ -131,8 +128,18 @@ def _counting(names: list[str]) -> bool:
     return all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(values))
 
 
-def check_is_header(names: list[str], options: Options, *, in_file: bool) -> None:
-    """Refuse a row of counts that stands where the header should."""
+def check_header(names: list[str], rows: list[Row], options: Options, *, in_file: bool) -> None:
+    """Refuse a row of counts that stands where the header should, and warn of one that may."""
+    for number, (first, *rest) in rows[1:]:
+        if (
+            first
+            and is_number(rest[0])
+            and not any(is_key(str(x), options) for x in (first, *names))
+        ):
+            warn(
+                f"Row {number} was read as part of the header. If it is, name the column of the "
+                "sites with site=. If it is a site, write 'site' above its name."
+            )
     given = list(filter(None, names))
     if options.header or not _are_counts(given, options):
         return

@@ -22,10 +22,9 @@ VISIT_WORDS = {"v", "r", *USUAL["visit"].split()}
 COUNT_STEMS = {"", "x", "c", "year", "yr", *USUAL["count"].split()}
 #: Names of the counts where none of the usual ones is there.
 PRESENCE = {"occupied", "occupancy", "presence", "present", "detected", "detection", "detections"}
-SPECIES = {"sp", "spp"} | {
-    f"{x}name" for x in ["common", "english", "latin", "scientific", "vernacular"]
-}
-SPECIES |= {stem + end for stem in ("species", "taxon") for end in ("", "code", "id", "name")}
+SPECIES = {stem + end for stem in ("species", "taxon") for end in ("", "code", "id", "name")}
+SPECIES |= {f"{kind}name" for kind in ("common", "english", "latin", "scientific", "vernacular")}
+SPECIES |= {"sp", "spp"}
 #: Words for visits whose order is not that of the alphabet.
 SEQUENCES = (
     MONTHS,
@@ -96,7 +95,11 @@ def count_families(names: Sequence[str]) -> list[list[str]]:
     """The sets of columns that may be the counts of a wide table."""
     dates = [name for name in names if is_date(name)]
     # A title may hold dates too.
-    dates = dates if 2 * len(dates) > len(names) or candidates("site", names) else []
+    dates = (
+        dates
+        if 2 * len(dates) >= len(names) > 2 or len(dates) == len(names) or candidates("site", names)
+        else []
+    )
     families = survey_families(name for name in names if name not in dates)
     found = [list(family) for stem, family in families.items() if stem in COUNT_STEMS]
     return [family for family in (*found, dates) if len(family) > 1]
@@ -117,7 +120,8 @@ def natural_order(label: str) -> tuple[object, ...]:
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], label
 
 
-def in_visit_order(labels: Iterable[str]) -> list[str]:
-    visits = sorted(labels, key=natural_order)
-    order = next((x for x in SEQUENCES if all(label.casefold() in x for label in visits)), {})
-    return sorted(visits, key=lambda label: order.get(label.casefold(), 0))
+def in_order(labels: Iterable[str], role: str) -> list[str]:
+    """Sites, visits or stages as they are stored."""
+    labels = sorted(set(labels), key=natural_order)
+    order = next((x for x in SEQUENCES if all(label.casefold() in x for label in labels)), {})
+    return sorted(labels, key=lambda x: order.get(x.casefold(), 0)) if role == "visit" else labels

@@ -13,15 +13,14 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .assembly import assemble
+from .assembly import Assembly
 from .attributes import read_attributes
-from .counts import Counts
+from .counts import KEY_COLUMNS, Counts
 from .options import Options, blaming
-from .roles import assign_roles
+from .roles import Roles
 from .sources import as_cell
 from .table import Table, read_table
 from .tidy import selected, tidied
-from .values import Parser
 
 
 def read_counts(
@@ -120,33 +119,22 @@ def read_counts(
       5 counts from 0 to 6, 3 missing
       covariates: Forest (by site)
     """
+    given = {
+        k: x for k, x in locals().items() if x is not None and k not in ("source", "attributes")
+    }
     if not isinstance(where, Mapping | None):
         raise TypeError(f'where= takes a dict such as {{"species": "wren"}}, not {where!r}.')
-    given = {"site": site, "year": year, "visit": visit, "stage": stage, "count": count}
-    options = Options(
-        columns={role: _as_names(names) for role, names in given.items() if names is not None},
-        visits=visits,
-        first_year=first_year,
-        covariates=None if covariates is None else _as_names(covariates),
-        site_covariates=None if site_covariates is None else _as_names(site_covariates),
-        text=_as_names(text),
-        missing=_as_names(missing),
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        where={str(name): _as_names(values) for name, values in (where or {}).items()},
-        header=header,
-        sites_across=sites_across,
-        day_first=day_first,
-        fill_zeros=fill_zeros,
-    )
+    for name in given.keys() & {"covariates", "site_covariates", "text", "missing"}:
+        given[name] = _as_names(given[name])
+    given["where"] = {str(name): _as_names(values) for name, values in (where or {}).items()}
+    columns = {role: _as_names(given.pop(role)) for role in KEY_COLUMNS if role in given}
+    options = Options(columns, **given)
     with blaming(source):
         table = read_table(source, options)
         sites = Table({}) if attributes is None else read_attributes(attributes, options)
-        roles = assign_roles(table.columns, sites.columns, options)
+        roles = Roles(table.columns, sites.columns, options)
         tidy = tidied(selected(table.columns, roles, options), roles, options)
-        parser = Parser([tidy.keys["count"], *tidy.covariates.values()], table.delimiter, options)
-        return assemble(tidy, parser, sites, roles.attribute_key, options)
+        return Assembly(tidy, table.delimiter, options).counts(sites, roles.attribute_key)
 
 
 def _as_names(given: Any) -> tuple[str, ...]:

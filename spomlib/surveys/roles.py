@@ -1,92 +1,132 @@
 """The role of each column, judged from its name and its values. No later step picks a column."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .cells import Columns
+from .cells import Column, Columns, folded, is_number, unescaped
 from .dates import YEAR, holds_dates, says_date
 from .header import NO_HEADER
 from .names import PRESENCE, SPECIES, candidates, count_families, find, plain, survey_families
 from .options import ROLES, Options, listed, warn
-from .sites import ONE_NAME, ask_for_sites, attribute_key, site_by_values, site_without_header
-from .wide import Keys, Sources, covariate_sources, names_years, surveys_of
+from .wide import covariate_sources, names_years, surveys_of
 
 
-class Roles(NamedTuple):
+class Roles:
     """What each column is. The column "" holds the row names."""
 
     #: The column for each of `ROLES` that has one.
     keys: dict[str, str]
-    #: The columns of the counts, each with the keys that its name gives.
-    counts: dict[str, Keys]
-    covariates: Sources
-    #: Whether each row is a site that no column names.
-    numbered: bool
-    #: The covariate that holds the dates of the visits, and whether they stand for the years.
-    dates: str | None
-    dated_years: bool
-    #: The values to keep, by column, and the columns among these that say what was counted.
-    where: dict[str, tuple[str, ...]]
-    of_animals: set[str]
-    #: The column of the attributes that names the sites.
-    attribute_key: str
+    #: The covariate that holds the dates of the visits, or "".
+    dates: str
 
+    def __init__(self, columns: Columns, attributes: Columns, options: Options) -> None:
+        self.columns, self.options = columns, options
+        #: The values to keep, by column.
+        self.where = {find(name, list(columns), "where"): x for name, x in options.where.items()}
+        constant = [name for name, wanted in self.where.items() if len(wanted) == 1]
+        self.keys, counts = _keys_and_counts(columns, options)
+        stage = self.keys.get("stage")
+        #: The columns of `where` that say what was counted, and not which survey it was.
+        self.of_animals = {name for name in self.where if plain(name) in SPECIES or name == stage}
+        if stage in constant:
+            del self.keys["stage"]
+        #: The columns of the counts, each with the keys that its name gives.
+        self.counts = surveys_of(counts, self.keys, options)
+        taken = (*counts, *self.keys.values(), *constant)
+        others = {name: column for name, column in columns.items() if name not in taken}
+        #: Whether each row is a site that no column names.
+        self.numbered = self._is_site_by_row(others, constant)
+        if "" in others and "site" not in self.keys and options.across != "site":
+            repeated_words = others[""].is_text() and not others[""].is_unique()
+            self.keys |= {"site": ""} if self.numbered or repeated_words else {}
+        #: The column of the attributes that names the sites.
+        self.attribute_key = self._join(others, attributes) if attributes else ""
+        site = self.keys.get("site")
+        self.numbered &= site is None
+        if "" in others and site != "":
+            options.note("left out", "the row names")
+        # Sites that only number the rows are a covariate too, as they are without attributes.
+        kept = [k for k, x in others.items() if k and (k != site or x.numbers_the_rows())]
+        self.covariates = covariate_sources(kept, self.counts)
+        self._find_dates()
 
-def assign_roles(columns: Columns, attributes: Columns, options: Options) -> Roles:
-    where = {find(name, list(columns), "where"): x for name, x in options.where.items()}
-    constant = [name for name, wanted in where.items() if len(wanted) == 1]
-    keys, names = _keys_and_counts(columns, options)
-    of_animals = {name for name in where if plain(name) in SPECIES or name == keys.get("stage")}
-    if keys.get("stage") in constant:
-        del keys["stage"]
-    counts = surveys_of(names, keys, options)
-    others = {k: x for k, x in columns.items() if k not in (*names, *keys.values(), *constant)}
+    def _is_site_by_row(self, others: Columns, constant: list[str]) -> bool:
+        visit = self.keys.get("visit")
+        if visit is None or visit in constant or len(self.columns[visit].distinct()) == 1:
+            return not self.keys.keys() - {"visit"}
+        return len(self.keys) == 1 and any(x.is_unique() and x.is_text() for x in others.values())
 
-    by_row = not keys.keys() & {"year", "stage"}
-    if "visit" in keys and keys["visit"] not in constant and columns[keys["visit"]].distinct()[1:]:
-        by_row &= any(x.could_name_rows() for name, x in others.items() if name)
-    unsited = "site" not in keys and options.across != "site"
-    if unsited and (site := site_by_values(others, attributes, by_row=by_row)) is not None:
-        keys["site"], unsited = site, False
-        if not (site and others[site].numbers_the_rows()):  # which stays a covariate, as ever
-            del others[site]
-    if others.pop("", None):
-        options.note("left out", "the row names")
-
-    covariates = covariate_sources(list(others), counts, options)
-    year = keys.get("year")
-    years = [x["year"] for x in counts.values()] if year is None else columns[year].distinct()
-    if dated_years := holds_dates(year or "date", years):
-        dates = year if year and year not in ("year", "visit", "day") else "date"
-    elif (dates := _dates(columns, covariates, options)) == "day" and "date" not in covariates:
-        dates, covariates["date"] = "date", covariates.pop("day")
-    # Dates tell all rows apart, so no survey is listed twice where the sites were overlooked.
-    by_date = dates and year is not None and len(names) == 1 and "visit" not in keys
-    by_date = by_date and (dated_years or len(years) < len(columns[names[0]].cells))
-    if unsited and options.covariates is None and (by_row or by_date):
-        ask_for_sites({k: x for k, x in others.items() if k in covariates}, by_row=by_row)
-    numbered = unsited and by_row
-    key = _join(columns, keys.get("site"), counts, attributes, numbered) if attributes else ""
-    of_animals = set() if numbered else of_animals
-    return Roles(keys, counts, covariates, numbered, dates, dated_years, where, of_animals, key)
-
-
-def _join(
-    columns: Columns, site: str | None, counts: dict[str, Keys], attributes: Columns, numbered: bool
-) -> str:
-    if site is not None:
-        key = attribute_key(attributes, site, columns[site].distinct())
-        twin = next((x for name, x in columns.items() if key and plain(name) == plain(key)), None)
-        if twin and (twin.folded() != columns[site].folded()).any():
-            warn(f"Both tables have {key!r}, but the counts' sites are in {site!r}. {ONE_NAME}")
+    def _join(self, others: Columns, attributes: Columns) -> str:
+        """Pair the two tables. That tells the column of the sites, where its name did not."""
+        site = self.keys.get("site")
+        if self.options.across == "site":
+            return paired({"site": self.counts}, attributes)[1]
+        if site is not None and site not in others:
+            sites: dict[str, Any] = {site: self.columns[site].distinct()}
+        else:
+            sites = {"": range(1, len(next(iter(self.columns.values())).cells) + 1)}
+            repeats = self.where or not self.numbered
+            sites |= {k: x.distinct() for k, x in others.items() if repeats or x.is_unique()}
+        site, key = paired(sites, attributes)
+        self.keys |= {"site": site} if site else {}
+        usual = candidates("site", [site]) and candidates("site", [key])
+        if all(map(is_number, sites[site])) and not (usual or (key and plain(site) == plain(key))):
+            warn(
+                f"The attributes were joined by matching {listed([site]) or 'the row numbers'} to "
+                f"their {listed([key]) or 'row names'}. Numbers may match by chance: give the "
+                "column of the sites one name in both tables, and name it with site=."
+            )
         return key
-    if numbered:
-        warn(f"No column names the sites, so the attributes were joined by row number. {ONE_NAME}")
-    rows = range(1, len(columns[next(iter(counts))].cells) + 1)
-    return attribute_key(
-        attributes, None, rows if numbered else [x.get("site", 1) for x in counts.values()]
-    )
+
+    def _find_dates(self) -> None:
+        year, covariates = self.keys.get("year"), self.covariates
+        named = [keys.get("year") for keys in self.counts.values()]
+        years = named if year is None else self.columns[year].distinct()
+        self.dated_years = holds_dates(year or "date", years)
+        if self.dated_years:
+            self.dates = year if year and year not in ("year", "visit", "day") else "date"
+            return
+        found = []
+        for name, parts in covariates.items():
+            cells = (cell for part in set(parts) if part for cell in self.columns[part].distinct())
+            found += [name] if holds_dates(name, cells) else []
+        found = [name for name in found if name not in self.options.text] or found
+        found = [name for name in found if plain(name) == "date"] or found
+        self.dates, *rest = sorted(found, key=lambda name: (not says_date(name), name)) or [""]
+        if rest:
+            warn(
+                f"The dates of the visits were taken from {self.dates!r}, and not {listed(rest)}. "
+                "Name the columns of other dates with text=."
+            )
+        if self.dates == "day" and "date" not in covariates:
+            self.dates, covariates["date"] = "date", covariates.pop("day")
+
+
+def paired(sites: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[str, str]:
+    """Which of the lists of `sites` goes with which column of the attributes."""
+    keys = [key for key in attributes if key and plain(key) in ("site", *map(plain, sites))]
+    keys = keys if "site" in map(plain, keys) else list(attributes)
+    merit = {}
+    for name, cells in sites.items():
+        own = {folded(unescaped(str(cell))) for cell in cells}
+        for key in keys:
+            column = attributes[key]
+            share = len(own.intersection(column.folded())) / max(1, len(own))
+            same_name = bool(name) and plain(name) == plain(key)
+            same_words = share == 1 and column.is_text() and len(sites) > 1
+            sure = (same_name or same_words) and (len(sites) == 1 or column.is_unique())
+            merit[name, key] = (
+                (sure, sure and column.numbers_the_rows()),
+                (share, share == 1 and bool(name)),
+                (bool(candidates("site", [key])), bool(key)),
+            )
+    best = [pair for pair in merit if merit[pair] == max(merit.values())]
+    if len(names := {name for name, _ in best}) > 1:
+        raise ValueError(f"Any of {listed(sorted(names))} could be the site: choose with site=.")
+    return best[0]
 
 
 def _keys_and_counts(columns: Columns, options: Options) -> tuple[dict[str, str], list[str]]:
@@ -100,15 +140,19 @@ def _keys_and_counts(columns: Columns, options: Options) -> tuple[dict[str, str]
     keys = {role: chosen[0] for role, chosen in given.items()}
     free = [name for name in names if name not in taken]
     if not counts and not options.across:
-        if options.header is False and "site" not in keys and free:
-            keys |= site_without_header(columns[free[0]], options)
-        unused = [name for name in free if name not in keys.values()]
-        counts = _count_columns(unused, names, grouped=options.visits is not None)
+        if (
+            options.header is False
+            and "site" not in keys
+            and free
+            and _are_sites(columns[free[0]], options)
+        ):
+            keys["site"] = free.pop(0)
+        counts = _count_columns(free, names, grouped=options.visits is not None)
     for role in (role for role in ROLES if role not in (*keys, options.across)):
         found = candidates(role, (name for name in free if name not in counts))
         if len(found) > 1:
             raise ValueError(f"Any of {listed(found)} could be the {role}: choose with {role}=.")
-        keys |= {role: name for name in found}
+        keys.update((role, name) for name in found)
     dates = [x for x in names if x not in counts and holds_dates(x, columns[x].distinct())]
     if not counts:
         named = {plain(name) for name in (*(options.covariates or ()), *options.where)}
@@ -120,6 +164,21 @@ def _keys_and_counts(columns: Columns, options: Options) -> tuple[dict[str, str]
         if not keys.keys() & {"site", "year"} and options.sites_across is None:
             _ask_if_rows_are_years({x: columns[x] for x in names if x not in counts})
     return keys, counts
+
+
+def _are_sites(first: Column, options: Options) -> bool:
+    """Without a header, a first column of text holds the sites, and one of numbers may."""
+    numbers = pd.to_numeric(pd.Series(first.cells), errors="coerce")
+    doubt = (
+        f"The column {first.headings[0]!r} may number the sites. If so, name it with site=. "
+        "If not, list the columns of the counts with count=."
+    )
+    in_a_run = numbers.is_unique and 0 < numbers.min() == numbers.max() - len(numbers) + 1
+    if numbers.nunique() > 3 and (numbers.is_monotonic_increasing or in_a_run):
+        raise ValueError(doubt)
+    if numbers.nunique() == len(numbers) > 1 and (len(numbers) > 3 or numbers.min() > 9):
+        warn(doubt)
+    return first.is_text(options.missing)
 
 
 def _count_columns(free: list[str], names: list[str], *, grouped: bool) -> list[str]:
@@ -180,21 +239,3 @@ def _ask_if_rows_are_years(others: Columns) -> None:
                 f"The rows run from {years[0]} to {years[-1]}. If they are years, and the columns "
                 f"sites, give {which}sites_across=True. If they are sites, give sites_across=False."
             )
-
-
-def _dates(columns: Columns, covariates: Sources, options: Options) -> str | None:
-    """The covariate that holds the dates of the visits."""
-    found = [
-        name
-        for name, parts in covariates.items()
-        if holds_dates(name, {x for part in set(parts) if part for x in columns[part].distinct()})
-    ]
-    found = [name for name in found if name not in options.text] or found
-    found = [name for name in found if plain(name) == "date"] or found
-    found.sort(key=lambda name: (not says_date(name), name))
-    if len(found) > 1:
-        warn(
-            f"The dates of the visits were taken from {found[0]!r}, and not {listed(found[1:])}. "
-            "Name the columns of other dates with text=."
-        )
-    return found[0] if found else None

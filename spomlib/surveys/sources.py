@@ -1,14 +1,15 @@
 """Rows of cells, from delimited text, a workbook or a DataFrame."""
 
-import codecs
 import csv
 import datetime
 import io
+import json
 import re
 import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -26,16 +27,8 @@ MAX_UNPACKED = 10 * MAX_BYTES
 #: Text ("" where empty), or a number that the source itself holds as one.
 Cell = str | int | float
 #: The number that a spreadsheet shows beside the row, and its cells.
-Row = tuple[int, list[Cell]]
+Row = tuple[Any, list[Cell]]
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"\x1f\x8b": "compressed",
@@ -61,11 +54,8 @@ def gathered(rows: Iterable[Row]) -> list[Row]:
 
 
 def read_limited(source: Any) -> bytes | str:
-    if hasattr(source, "read"):
-        content: bytes | str = source.read(MAX_BYTES + 1)
-    else:
-        with open(source, "rb") as file:
-            content = file.read(MAX_BYTES + 1)
+    with nullcontext(source) if hasattr(source, "read") else open(source, "rb") as file:
+        content: bytes | str = file.read(MAX_BYTES + 1)
     refuse_oversize(len(content), MAX_BYTES, "bytes")
     return content
 
@@ -94,8 +84,8 @@ def decode(content: bytes, encoding: str | None) -> str:
     for start, kind in OTHER_FORMATS.items():
         if content.startswith(start):
             raise ValueError(f"The file is {kind}. Save it as plain CSV or xlsx.")
-    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content[:200])
+    detected = json.detect_encoding(content)  # by a byte-order mark, or the zeros of UTF-16
+    known = encoding if detected == "utf-8" else detected.removesuffix("-sig")
     if not known and b"\0" in content:
         raise ValueError("The file is neither text nor an xlsx workbook.")
     try:
@@ -111,10 +101,8 @@ def decode(content: bytes, encoding: str | None) -> str:
         )
     # A code page makes a valid UTF-8 letter only by accident, and seldom.
     as_utf8 = content.decode("utf-8", "replace")
-    if (
-        len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8)) >= as_utf8.count("\ufffd")
-        or not before.isascii()
-    ):
+    letters = len(re.findall(r"[^\0-\x7f\ufffd]", as_utf8))
+    if letters >= as_utf8.count("\ufffd") or not before.isascii():
         raise ValueError(f"Line {line} is not UTF-8, though other text in the file is. Retype it.")
     word = re.split(r'[,;\t"\r\n]', before[-30:])[-1]
     word += re.split(r'[,;\t"\r\n]', text[len(before) :][:30])[0]
@@ -125,25 +113,15 @@ def decode(content: bytes, encoding: str | None) -> str:
     return text
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    """In UTF-16, every other byte of Latin text is 0."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) <= len(start) / 4 or min(even, odd) > len(start) / 20:
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
-
-
 def text_rows(text: str, delimiter: str) -> Iterator[Row]:
     text = re.sub(r"(?m)^```\w*(?=\r?$)", "", text)  # pasted from Markdown
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
         lines = (line.strip() for line in lines)
-    number = 0
+    number = 1
     seen: dict[str, Cell] = {}  # equal cells share one string, which saves most of the memory
     try:
-        for number, row in enumerate(
-            csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1
-        ):
+        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
             for cell in row:
                 if cell not in seen:
                     if "\n" in cell and cell.count(delimiter) >= len(row):
@@ -152,9 +130,7 @@ def text_rows(text: str, delimiter: str) -> Iterator[Row]:
             yield number, [seen[cell] for cell in row]
             number += 1
     except csv.Error:
-        raise ValueError(
-            f"Row {number or 1} opens a quotation mark and does not close it."
-        ) from None
+        raise ValueError(f"Row {number} opens a quotation mark and does not close it.") from None
 
 
 def workbook_sheets(content: bytes, only: str | None) -> dict[str, list[Row]]:
@@ -204,23 +180,22 @@ def _shown(written: Any, computed: Any) -> Cell:
     return cell
 
 
-def frame_columns(frame: pd.DataFrame) -> tuple[list[str], list[Any]]:
-    """The names and the cells of the columns, after those of the index."""
+def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
+    """The names, and then each row with its label. An index that says something is a column."""
     refuse_oversize(frame.size, MAX_CELLS, "cells")
-    names = [
-        "_".join(str(as_cell(part)) for part in (name if isinstance(name, tuple) else [name]))
-        for name in frame.columns
-    ]
-    # pandas gives this name to a column that has none.
-    names = [re.sub(r"^Unnamed: \d+$", "", name).strip("_") for name in names]
+    names = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     series: list[Any] = [frame.iloc[:, i] for i in range(len(names))]
     for level, name in reversed(list(enumerate(frame.index.names))):
         labels = frame.index.get_level_values(level)
         if name not in frame.columns and (name is not None or labels.dtype.kind not in "iu"):
-            names.insert(0, str(as_cell(name)))
+            names.insert(0, (name, *[""] * (frame.columns.nlevels - 1)))
             series.insert(0, labels)
-    columns = []
-    for values in series:
-        codes, distinct = pd.factorize(values)
-        columns.append(np.array([*map(as_cell, distinct), ""], dtype=object)[codes])
-    return names, columns
+    # pandas writes these for an empty cell of a header.
+    parts = [[re.sub(r"^Unnamed: \d.*", "", str(as_cell(x))) for x in name] for name in names]
+    if frame.columns.nlevels > 1 and "Unnamed: " in str(names):
+        yield from (("of names", list(level)) for level in zip(*parts, strict=True))
+    else:
+        yield "of names", ["_".join(name).strip("_") for name in parts]
+    coded = map(pd.factorize, series)
+    columns = [np.array([*map(as_cell, distinct), ""], object)[codes] for codes, distinct in coded]
+    yield from zip(frame.index, np.transpose(columns).tolist(), strict=False)

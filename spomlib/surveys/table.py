@@ -3,20 +3,17 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from . import sources
-from .cells import Column, Columns, is_number
-from .header import check_is_header, filled, find_header, number_visits
-from .names import candidates, is_key
+from .cells import Column, Columns
+from .header import check_header, filled, find_header, number_visits
+from .names import candidates
 from .options import Options, listed, plural, warn
 from .sources import Row
 
@@ -25,8 +22,7 @@ DELIMITERS = ",;\t| "
 TOP = 60
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     #: By name. The name "" holds row names, as R and pandas write them.
     columns: Columns
     #: None for a workbook or a DataFrame.
@@ -40,20 +36,20 @@ def read_table(source: Any, options: Options, *, of_counts: bool = True) -> Tabl
             "For an array, use Counts(array)."
         )
     content = None if isinstance(source, pd.DataFrame) else sources.read_limited(source)
+    delimiter = None
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        return Table(_from_rows(_sheet(content, options, of_counts), options, None))
-    if options.sheet is not None:
+        rows = _sheet(content, options, of_counts)
+    elif options.sheet is not None:
         raise ValueError("sheet= applies only to an xlsx workbook.")
-    if content is None:
-        names, cells = sources.frame_columns(source)
-        if options.header is False:
-            raise ValueError("header=False needs the file itself, and not a DataFrame of it.")
-        check_is_header(names, options, in_file=False)
-        return Table(_named(names, cells, np.asarray(source.index), options))
-    text = sources.decode(content, options.encoding) if isinstance(content, bytes) else content
-    delimiter = _delimiter(text[:1_000_000], options)
-    rows = sources.gathered(sources.text_rows(text, delimiter))
-    return Table(_from_rows(rows, options, delimiter), delimiter)
+    elif content is not None:
+        text = sources.decode(content, options.encoding) if isinstance(content, bytes) else content
+        delimiter = _delimiter(text[:1_000_000], options)
+        rows = sources.gathered(sources.text_rows(text, delimiter))
+    elif options.header is False:
+        raise ValueError("header=False needs the file itself, and not a DataFrame of it.")
+    else:
+        rows = sources.gathered(sources.frame_rows(source))
+    return Table(_columns(rows, options, delimiter, in_file=content is not None), delimiter)
 
 
 def _sheet(content: bytes, options: Options, of_counts: bool) -> list[Row]:
@@ -74,42 +70,34 @@ def _delimiter(text: str, options: Options) -> str:
     if declared := re.match(r'\ufeff?"?sep=(.)"?[\r\n]', text):
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
+    def merit(delimiter: str) -> tuple[int, ...]:
         top: list[Row] = []
         with suppress(ValueError):  # a fault is reported once the delimiter is chosen
             top.extend(islice(filter(filled, sources.text_rows(text, delimiter)), TOP))
-        if not top:
-            return False, False, 0
-        header = find_header(top, options)
-        width = len(header.names)
-        lengths = Counter(len(cells) for _, cells in top[header.stop :])
-        alike = max(lengths[width], lengths[width + 1])  # the second, with row names
-        width += lengths[2] == alike > 0 and width == 1
-        plausible = width > 1 and (delimiter != " " or alike > len(top) / 3)
-        return header.recognised and plausible, plausible and delimiter != " ", alike * (width > 1)
+        names, _, stop, recognised = find_header(top or [(1, [""])], options)
+        lengths = Counter(len(cells) for _, cells in top[stop:])
+        alike = max(lengths[len(names)], lengths[len(names) + 1])  # the second, with row names
+        split = len(names) > 1
+        plausible = split and (delimiter != " " or alike > len(top) / 3)
+        return recognised and plausible, plausible and delimiter != " ", alike * split, lengths[2]
 
     return max(DELIMITERS, key=merit)
 
 
-def _from_rows(rows: list[Row], options: Options, delimiter: str | None) -> Columns:
+def _columns(rows: list[Row], options: Options, delimiter: str | None, *, in_file: bool) -> Columns:
     if not rows:
         raise ValueError("The table is empty.")
     names, start, stop, _ = find_header(rows[:TOP], options)
-    check_is_header(names, options, in_file=True)
+    check_header(names, rows[start:stop], options, in_file=in_file)
     # Files that were joined end to end repeat their header.
     header_rows = [cells for _, cells in rows[start:stop]]
-    body = [row for row in rows[stop:] if row[1] not in header_rows]
-    number, (first, *rest) = rows[stop - 1]
-    if stop > start + 1 and first and not is_key(str(first), options) and is_number(rest[0]):
-        warn(
-            f"Row {number} was read as part of the header. If {first!r} heads the sites, name it "
-            "with site=. If it is a site, write 'site' above it."
-        )
+    if not (body := [row for row in rows[stop:] if row[1] not in header_rows]):
+        raise ValueError("The table has no rows under its header.")
     if start:
         options.note("left out", f"{plural(start, 'row')} of title, above row {rows[start][0]}")
     if repeats := len(rows) - stop - len(body):
         options.note("left out", f"{plural(repeats, 'repeat')} of the header")
-    if delimiter and body:
+    if delimiter:
         names = ["", *names] if _has_row_names(body, names, delimiter) else names
         _check_lengths(body, names, delimiter)
     width = max([len(names), *(len(cells) for _, cells in body)])
@@ -117,8 +105,8 @@ def _from_rows(rows: list[Row], options: Options, delimiter: str | None) -> Colu
     grid = np.full((len(body), width), "", dtype=object)
     for i, (_, cells) in enumerate(body):
         grid[i, : len(cells)] = cells
-    names = names + [""] * (width - len(names))
-    return _named(names, grid.T, np.array([number for number, _ in body]), options)
+    places = np.fromiter((place for place, _ in body), dtype=object)
+    return _named(names + [""] * (width - len(names)), grid, places, options)
 
 
 def _has_row_names(body: list[Row], names: list[str], delimiter: str) -> bool:
@@ -150,34 +138,26 @@ def _check_lengths(body: list[Row], header: list[str], delimiter: str) -> None:
         warn(f"{fault}{others}. The cells that are absent at the end were read as missing.")
 
 
-def _named(
-    names: list[str], cells: Iterable[NDArray[Any]], rows: NDArray[Any], options: Options
-) -> Columns:
-    if not len(rows):
-        raise ValueError("The table has no rows under its header.")
-    kept = {i: values for i, values in enumerate(cells) if names[i] or (values != "").any()}
-    names = number_visits(
-        [names[i] for i in kept], None if options.covariates is not None else options.visits
-    )
-    for name, times in Counter(filter(None, names)).items():
-        if times > 1:
-            raise ValueError(f"{times} columns have the name {name!r}. Give each its own.")
-    columns: Columns = {}
-    for name, (i, values) in zip(names, kept.items(), strict=True):
-        used = values != ""
-        row_names = not columns and used.all()
-        if name or row_names:
-            columns[name] = Column.of(name, values, rows)
+def _named(names: list[str], grid: Any, rows: Any, options: Options) -> Columns:
+    used = grid != ""
+    kept = [i for i, name in enumerate(names) if name or used[:, i].any()]
+    visits = options.visits if options.covariates is None else None
+    position: dict[str, int] = {}
+    for i, name in zip(kept, number_visits([names[i] for i in kept], visits), strict=True):
+        if name and name in position:
+            raise ValueError(
+                f"{names.count(name)} columns have the name {name!r}. Give each its own."
+            )
+        if name or (not position and used[:, i].all()):
+            position[name] = i
         elif options.covariates is None:
             raise ValueError(
-                f"Row {rows[used][0]}, column {i + 1}: {values[used][0]!r} is in a column "
+                f"Row {rows[used[:, i]][0]}, column {i + 1}: {grid[used[:, i], i][0]!r} is in a column "
                 "without a name. Name the column in the header. If the heading before it is "
                 "merged over the visits, give their number in a year with visits=."
             )
         else:
             options.note("left out", f"column {i + 1}, which has no name")
-    # Rows of a DataFrame may be empty too.
-    used = np.any([column.cells != "" for column in columns.values()], axis=0)
-    if not used.any():
+    if not (full := used[:, list(position.values())].any(axis=1)).any():
         raise ValueError("The table is empty.")
-    return {name: column.take(used) for name, column in columns.items()}
+    return {name: Column.of(name, grid[:, i], rows).take(full) for name, i in position.items()}

@@ -1,7 +1,8 @@
 """From the rows of any layout to tidy rows, one for each count."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from .roles import Roles
 from .values import EACH_ROW
 from .wide import names_years
 
+NUMBERED = "one for each row, numbered from 1"
 
-@dataclass
-class Tidy:
+
+class Tidy(NamedTuple):
     """Columns of one length, with an entry for each count."""
 
     #: By role: year and count, and those of site, visit and stage that the table has.
@@ -42,7 +44,8 @@ def selected(columns: Columns, roles: Roles, options: Options) -> Columns:
             rows = plural(int((~kept).sum()), "row")
             options.note("left out", f"{rows} in which {name!r} is not {listed(values, ' or ')}")
         wanted = wanted & kept
-        surveyed = surveyed & (kept | (options.fill_zeros and name in roles.of_animals))
+        shows_survey = options.fill_zeros and name in roles.of_animals and not roles.numbered
+        surveyed = surveyed & (kept | shows_survey)
     if not surveyed.any():
         raise ValueError("No row meets all the conditions of where=.")
     if options.fill_zeros and (site := roles.keys.get("site")) not in roles.where:
@@ -63,19 +66,18 @@ def _zeros(columns: Columns, wanted: NDArray[np.bool_], roles: Roles, options: O
     kept = wanted | ~(np.isin(survey, survey[wanted]) | pd.Index(survey).duplicated())
     merged = {}
     for name, column in columns.items():
-        missing = column.missing(options.missing) & (name not in place)
-        if name in roles.counts and len(roles.counts) > 1:
-            missing &= column.cells != ""
-        codes, distinct = pd.factorize(column.map(str), sort=True)
-        by_survey = pd.Series(codes).mask(missing).groupby(survey)
-        low, high = (by_survey.transform(x).fillna(-1).to_numpy(int) for x in ("min", "max"))
+        missing = column.missing(options.missing)
         if name in roles.counts:
-            cells = np.where(low < 0, "NA", "0")
-        elif wanted.any() and name in (*roles.of_animals, roles.keys.get("stage")):
-            cells = np.full(len(wanted), distinct[codes[wanted].min()])
+            missing &= (column.cells != "") | (len(roles.counts) == 1)
+            cells = np.where(np.isin(survey, survey[~missing]), "0", "NA")
+        elif name == roles.keys.get("stage"):
+            cells = min(column.cells[wanted if wanted.any() else ~missing], key=str)
         else:
-            cell_of = np.append(column.cells[np.unique(codes, return_index=True)[1]], "")
-            cells = cell_of[np.where((low == high) | (name in roles.keys.values()), low, -1)]
+            given = pd.Series(column.cells).mask(missing).groupby(survey)
+            agreed = (given.transform("nunique") == 1) & (name not in roles.of_animals)
+            cells = (
+                column.cells if name in place else np.where(agreed, given.transform("first"), "")
+            )
         merged[name] = replace(column, cells=np.where(wanted, column.cells, cells)).take(kept)
     return merged
 
@@ -100,7 +102,7 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
         origins[role] = "the names of the columns"
     if roles.numbered:
         keys["site"] = Column.stacked([Column.of("", range(1, len(rows) + 1), rows)] * len(counts))
-        origins["site"] = "one for each row, numbered from 1"
+        origins["site"] = NUMBERED
     keys["count"] = Column.stacked([columns[name] for name in counts])
     shown = [
         f"{name!r} ({', '.join(f'{role} {key}' for role, key in given.items())})"

@@ -19,7 +19,7 @@ LONGEST_GAP, LONG_GAP = 200, 30
 EACH_ROW = "Each row needs its own: fill merged cells down, and delete a row of units or totals."
 TOTALS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 #: Words that label a row of something else than counts.
-NO_LABELS = {*TOTALS, "date", "year", "month", "time", "visit", "effort", "observer"}
+NO_LABELS = {*TOTALS, "all", "date", "year", "month", "time", "visit", "effort", "observer"}
 UNAGED = (
     "Give animals that were seen but not aged a class of their own, such as 'unknown', and name "
     "it to the model with unclassified=."
@@ -97,7 +97,7 @@ class Parser:
             warn(f"{column.place(index)}: {gap}. Check the year {odd}.")
         return years
 
-    def covariate(self, column: Column, *, as_text: bool) -> NDArray[Any]:
+    def covariate(self, column: Column, name: str, *, as_text: bool) -> NDArray[Any]:
         """Floats with NaN for missing, or text with None."""
         missing = column.missing(self.missing)
         cells = column.take(~missing).distinct()
@@ -107,11 +107,8 @@ class Parser:
             coded = any(re.fullmatch(r"0\d+", str(cell)) for cell in cells)
             numeric = column.map(is_number, bool)[~missing]
             if not coded and 2 * numeric.sum() >= numeric.size:
-                return self.numbers(
-                    column,
-                    "Others in the column are. Correct it, give it with missing=, "
-                    "or name the column with text=.",
-                )
+                advice = f"Correct it, give it with missing=, or give text={name!r}."
+                return self.numbers(column, f"Others in the column are. {advice}")
         text = column.map(lambda cell: unescaped(str(cell)))
         text[missing] = None
         return text if as_text else one_spelling(text, column)
@@ -119,20 +116,16 @@ class Parser:
 
 def labels(column: Column, role: str) -> NDArray[Any]:
     """The labels of sites, visits or stages, which stay text."""
-    marked = column.missing(())
+    marked, text = column.missing(()), column.map(lambda cell: unescaped(str(cell)))
     advice = UNAGED if role == "stage" else EACH_ROW
-    column.refuse(
-        column.cells == "" if role == "site" else marked, f"the {role} is missing. {advice}"
-    )
-    text = column.map(lambda cell: unescaped(str(cell)))
+    column.refuse(text == "" if role == "site" else marked, f"the {role} is missing. {advice}")
+    totals = column.map(lambda cell: role == "site" and plain(str(cell)) in TOTALS, bool)
+    column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
     whole = column.map(lambda x: bool(re.fullmatch(r"\d+([.,]0+)?", unescaped(str(x)))), bool)
     if role == "visit" and whole.all():
         return column.map(lambda cell: str(int(re.split("[.,]", unescaped(str(cell)))[0])))
-    odd = column.map(
-        lambda x: plain(str(x)) in (*NO_LABELS, plain(column.headings[0]) or None), bool
-    )
-    odd |= ~whole & (role == "visit" and whole.mean() >= 0.5)
-    if (odd := odd | marked).any():
+    odd = marked | column.map(lambda cell: plain(str(cell)) in NO_LABELS, bool)
+    if (odd := odd | ~whole & (role == "visit" and whole.mean() >= 0.5)).any():
         cell = f"{column.place(odd.argmax())}: {text[odd.argmax()]!r}"
         warn(f"{cell} was read as the name of a {role}. If it is none, correct or delete its row.")
     return text

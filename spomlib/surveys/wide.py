@@ -1,7 +1,6 @@
 """What the names of a wide table's columns say of their surveys."""
 
 import re
-from bisect import bisect
 from itertools import pairwise
 
 from .cells import words_of
@@ -10,7 +9,7 @@ from .names import (
     COUNT_STEMS,
     VISIT_WORDS,
     SurveyName,
-    in_visit_order,
+    in_order,
     plain,
     survey_families,
     survey_name,
@@ -19,8 +18,6 @@ from .options import Options, listed, warn
 
 #: What a column's name tells of its counts: some of site, year (or date), visit and stage.
 Keys = dict[str, str | int]
-#: For each covariate, the column that goes with each column of counts.
-Sources = dict[str, list[str | None]]
 
 #: What may tell one visit from another, beside a number.
 ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
@@ -37,14 +34,23 @@ def names_years(counts: list[str], options: Options) -> bool:
 
 
 def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
-    """For each column of counts, the keys that no column gives."""
+    """For each column of counts, the keys that no column gives, in the order of time."""
     surveys = _surveys(counts, roles, options)
     if "visit" in roles and "visit" in surveys[counts[0]]:
         raise ValueError(
             f"Both {roles['visit']!r} and the names {listed(counts)} give the visit. "
-            "If those columns are stages, list them with stage=."
+            "If those columns are stages, list them with stage=. If sites, give sites_across=True."
         )
-    return surveys
+    if "year" not in surveys[counts[0]]:
+        return surveys
+    day_first = options.day_first is not False and all(parse_date(x, True) for x in counts)
+    years = {name: parse_date(x["year"], day_first) or x["year"] for name, x in surveys.items()}
+    visits = {name: str(keys.get("visit", "")) for name, keys in surveys.items()}
+    order = in_order(visits.values(), "visit")
+    place = {name: order.index(visit) for name, visit in visits.items()}
+    if counts == sorted(counts, key=lambda name: (place[name], years[name])):
+        return surveys  # visit by visit, as wind1, wind2, ... beside them then are
+    return {name: surveys[name] for name in sorted(counts, key=lambda x: (years[x], place[x]))}
 
 
 def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
@@ -192,53 +198,24 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
 
 
-def covariate_sources(others: list[str], surveys: dict[str, Keys], options: Options) -> Sources:
-    sources: Sources = {name: [name] * len(surveys) for name in others}
-    places = _places_in_time(surveys, options)
+def covariate_sources(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
+    """For each covariate, the column that goes with each column of counts."""
+    sources: dict[str, list[str | None]] = {name: [name] * len(surveys) for name in others}
     for family in survey_families(others).values():
         stem = next(iter(family.values())).stem
-        parts = len(family) > 1 and stem and stem not in others and _match(family, surveys, places)
-        if parts:
+        if len(family) > 1 and stem and stem not in others and (parts := _match(family, surveys)):
             sources = {name: x for name, x in sources.items() if name not in family}
             sources[stem] = parts
-    made = {_parts(name)[1:] for name in surveys}
-    years, visits = ({survey[i] for survey in made} for i in (0, 1))
-    for name in sources if None not in years else ():
-        _, year, visit = _parts(name)
-        if (
-            year
-            and {year - 1, year, year + 1} & years
-            and visit in visits
-            and (year, visit) not in made
-        ):
-            warn(f"{name!r} was read as a covariate. If it holds counts, name it like the others.")
     return sources
 
 
-def _places_in_time(surveys: dict[str, Keys], options: Options) -> list[int]:
-    """From 1. Columns that give no year, or that go visit by visit, keep their own order."""
-    day_first = options.day_first is not False and all(parse_date(x, True) for x in surveys)
-    visits = in_visit_order({str(keys.get("visit")) for keys in surveys.values()})
-    times = [
-        (parse_date(keys["year"], day_first) or keys["year"], visits.index(str(keys.get("visit"))))
-        for keys in surveys.values()
-        if "year" in keys
-    ]
-    in_turn = sorted(times)
-    if times == sorted(times, key=lambda time: time[::-1]):
-        return list(range(1, len(surveys) + 1))
-    return [bisect(in_turn, time) for time in times]
-
-
-def _match(
-    family: dict[str, SurveyName], surveys: dict[str, Keys], places: list[int]
-) -> list[str | None] | None:
+def _match(family: dict[str, SurveyName], surveys: dict[str, Keys]) -> list[str | None] | None:
     """Pair a set of columns with the surveys, if it has one for each survey or for each year."""
     column = {(part.year, part.visit): name for name, part in family.items()}
     years = [year if isinstance(year := keys.get("year"), int) else 0 for keys in surveys.values()]
     by_survey: list[list[tuple[int | None, str | None]]] = [
         [_parts(name)[1:] for name in surveys],
-        [(None, str(place)) for place in places],
+        [(None, str(i)) for i in range(1, len(surveys) + 1)],
     ]
     by_year: list[list[tuple[int | None, str | None]]] = [
         [(year, None) for year in years],

@@ -466,8 +466,11 @@ def test_names_that_say_which_number_is_the_year(pattern, by_visit):
 
 
 def test_short_years_that_cross_a_century():
-    with pytest.raises(ValueError, match="in full"):
-        read(wide(f"y{(97 + t) % 100:02}.{j}" for t, j in SURVEYS), visits=3)
+    for pattern in ("y{:02}.{}", "det{:02}{}"):
+        table = wide(pattern.format((97 + t) % 100, j) for t, j in SURVEYS)
+        assert_clean(read(table.iloc[:, ::-1], visits=3, first_year=2015))
+    counts = read("site,y00,y98,y99\na,3,1,2\n", visits=1, first_year=1998)
+    assert counts.periods == (1998, 1999, 2000) and counts.values.ravel().tolist() == [1, 2, 3]
 
 
 @pytest.mark.parametrize("words", [("Early", "Mid", "Late"), ("second", "third", "fourth")])
