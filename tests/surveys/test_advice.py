@@ -141,7 +141,23 @@ ASKED = {
         {"covariates": []},
         {"count": "wrens"},
     ),
+    "a total called count": Ask(
+        "site,year,visit1,visit2,count/ bog,2019,3,0,3/ bog,2020,5,2,7/ fen,2019,0,1,1/ "
+        "fen,2020,4,0,4",
+        {"count": ["visit1", "visit2"]},
+        {"covariates": []},
+    ),
     # Wide tables
+    "unfamiliar sites, wide": Ask(WIDE.replace("site", "Lake"), {"site": "Lake"}),
+    "no sites, wide": Ask(
+        WIDE.replace("site", "soil"), {"covariates": ["soil"]}, right={"sites": ("1", "2")}
+    ),
+    "unfamiliar sites under merged years": Ask(
+        f",2019,,2020,/ Lake,1,2,1,2/ {ROWS}", {"site": "Lake"}
+    ),
+    "one heading over the visits": Ask(
+        f"site,hares,,,/ {ROWS}", {"visits": 2}, {"first_year": 2019}
+    ),
     "no years in the names": Ask(JOINED, {"visits": 2}, {"first_year": 2019}),
     "the wrong number of visits": Ask(JOINED, {"visits": 2}, GROUPED | {"visits": 4}),
     "years given twice": Ask(WIDE, {"first_year": None}, {"first_year": 2019}),
@@ -164,6 +180,12 @@ ASKED = {
         {"count": ["V1", "V2"]},
         {"header": False, "visits": 1, "first_year": 2019},
         {"values": [[[0], [1]], [[1], [0]], [[2], [2]], [[3], [1]]], "sites": tuple("1234")},
+    ),
+    "no header, and sites in no order": Ask(
+        "104,0,1,4,0/ 17,3,0,5,2",
+        {"site": "V1"},
+        GROUPED | {"header": False},
+        {"sites": ("17", "104")},
     ),
     "sites across": Ask(ACROSS, {"sites_across": True}),
     "sites across, named like counts": Ask(
@@ -230,6 +252,16 @@ ASKED = {
         long(date=UNCLEAR), {"day_first": False}, right={"day": [92, 121, 93, 122] * 2}
     ),
     "winters": Ask(long("visit", winter="year", date=WINTERS), {"year": "winter"}),
+    "two columns of dates": Ask(
+        long("visit", surveyed=DATES, typed=DATES[::-1]), {"text": ["typed"]}
+    ),
+    "the wrong column of dates": Ask(
+        long("visit", surveyed=DATES, entered=DATES[::-1]), {"text": ["entered"]}
+    ),
+    "dates of no visit": Ask(
+        long(burned=["2003-05-13"] * 4 + ["2009-06-14"] * 4), {"text": ["burned"]}
+    ),
+    "seasons within the years": Ask(long("year", season="visit", date=DATES), {"year": "date"}),
     "dates as visits": Ask(long("visit", date=DATES), {"visit": None}, {"visit": "date"}),
     "zeros without visits": Ask(
         long(Besuch="visit", date=DATES), {"visit": "Besuch"}, {"fill_zeros": True}
@@ -248,8 +280,8 @@ ASKED = {
     ),
     "two sheets": Ask(workbook(old=WIDE.replace("3", "9"), new=WIDE), {"sheet": "new"}),
     "a sheet of a text file": Ask(WIDE, {"sheet": None}, {"sheet": "counts"}),
-    "attributes of unfamiliar sites": Ask(
-        WIDE.replace("site", "Lake"),
+    "two columns that the attributes fit": Ask(
+        "Lake,nearest,2019_1,2019_2,2020_1,2020_2/ bog,fen,3,0,5,2/ fen,bog,0,1,4,0",
         {"site": "Lake"},
         {"attributes": "site,elev/ fen,655/ bog,410"},
         ELEVATIONS,
@@ -330,6 +362,43 @@ STAGES = long(stage="adult") + long(stage="", count=1).partition("\n")[2]
 
 EDITED = {
     "totals": Edit(f"{WIDE}/ Total,3,1,9,2", "'Total'.*[Dd]elete", "/ Total.*", ""),
+    "totals under another name": Edit(
+        "site,2019,2020/ bog,3,5/ fen,1,4/ Summe,4,9",
+        "'Summe'.*Delete",
+        "/ Summe.*",
+        "",
+        right={"values": [[[3], [5]], [[1], [4]]]},
+    ),
+    "a row of days": Edit(
+        WIDE.replace("/ b", "/ day,121,140,122,150/ b"), "'day'.*delete", "/ day[^/]*", ""
+    ),
+    "a word among the visits": Edit(
+        long(visit=[1, 2, 1, "rain"] + [1, 2] * 2), "'rain'.*correct", "rain", "2"
+    ),
+    "a note in a heading": Edit(
+        WIDE.replace("0.2", "0.2 rain"), "rain'.*like the others", " rain", ""
+    ),
+    "a site that looks like a header": Edit(
+        ",2019,,2020,/ bog,1,2,1,2/ fen,0,1,4,0",
+        "write 'site' above",
+        "^",
+        "site",
+        right={"values": [[[1, 2], [1, 2]], VALUES[1]]},
+    ),
+    "a row's number called id": Edit(
+        "id,year,count/ " + "/ ".join(f"{i},{2010 + i},{i % 3}" for i in range(10)),
+        "'id'.*Rename",
+        "id,",
+        "row,",
+        right={
+            "values": [[[i % 3] for i in range(10)]],
+            "sites": ("1",),
+            "periods": range(2010, 2020),
+        },
+    ),
+    "a slip in a date": Edit(
+        long("visit", date=["2017-04-13", *DATES[1:]]), "year apart. Correct", "2017", "2019"
+    ),
     "a site called Sum": Edit(WIDE.replace("fen", "Sum"), "'Sum'.*rename", "Sum", "fen"),
     "units": Edit(WIDE.replace("/ b", "/ ,n,n,n,n/ b"), "Row 2.*row of units", "/ ,n,n,n,n", ""),
     "merged sites": Edit(BY_YEAR.replace("fen,2020", ",2020"), "Row 5.*fill", "/ ,", "/ fen,"),
@@ -343,14 +412,6 @@ EDITED = {
     "a far year": Edit(BY_YEAR.replace("g,2020", "g,2090"), "Check the year 2090", "2090", "2020"),
     "a season for a year": Edit(
         BY_YEAR.replace("2020", "2020/21"), "whole number, such as", "/21", ""
-    ),
-    "years past 99": Edit(
-        f"site,y991,y992,y001,y002/ {ROWS}",
-        "in full",
-        r"y(99|00)(\d)",
-        lambda x: f"y{'19' if x[1] == '99' else '20'}{x[1]}.{x[2]}",
-        {"visits": 2},
-        {"periods": (1999, 2000)},
     ),
     "names that seem joined": Edit(
         JOINED,
@@ -373,9 +434,6 @@ EDITED = {
     "one name twice": Edit(WIDE.replace("2020.2", "2020.1"), "its own", r"1/ b", "2/ b"),
     "a column without a name": Edit(
         long(wind=4).replace("wind", ""), "[Nn]ame the column", "count,", "count,wind"
-    ),
-    "one heading over several columns": Edit(
-        f"site,hares,,,/ {ROWS}", "(without a|no) name", "hares,,,", "y1,y2,y3,y4", GROUPED
     ),
     "a comma in a name": Edit(
         WIDE.replace("fen", "fen, east"),
@@ -408,9 +466,6 @@ EDITED = {
         {"values": [*VALUES, [[0, 0], [0, 0]]], "sites": ("bog", "fen", "moor")},
     ),
     "a misspelt site": in_attributes("site,elev/ bog,410/ fenn,655", "'fenn'.*alike", "nn", "n"),
-    "two keys": in_attributes(
-        "route,plot,elev/ A,bog,410/ B,fen,655", "Call the right one 'site'", "plot", "site"
-    ),
     "an attribute beside the counts too": in_attributes(
         "site,elev/ bog,410/ fen,655",
         "Rename or delete",
@@ -448,6 +503,16 @@ def test_saving_the_file_again(table, says, saved):
     assert counts is None
     assert re.search(says, said), said
     assert_reads_quietly(saved, {}, {})
+
+
+def test_giving_the_sites_one_name_in_both_tables():
+    table, sites = WIDE.replace("bog", "2").replace("fen", "1"), "rank,Lake,elev/ 1,2,410/ 2,1,655"
+    _, said = attempt(table, {"attributes": sites})
+    assert re.search("one name in both tables.*site=", said), said
+    right = {"values": VALUES[::-1], "sites": ("1", "2"), "elev": [655, 410]}
+    assert_reads_quietly(
+        table.replace("site", "Lake"), {"attributes": sites, "site": "Lake"}, right
+    )
 
 
 def test_saving_the_sheet_of_attributes_alone():

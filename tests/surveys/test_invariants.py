@@ -55,6 +55,8 @@ def read_as_advised(sheet):
         if not asked:
             assert counts is not None, f"the refusal does not say what would mend it: {said}"
             return counts
+        if counts is not None and sheet.by_row:  # numbered by row, it must be right even so
+            assert_is_the_survey(counts, sheet)
         answers |= asked
 
 
@@ -155,7 +157,10 @@ def test_a_row_of_totals_is_never_a_site(layout, rng):
     columns = list(zip(*sheet.rows, strict=True))[1:]
     totals = [sum(x for x in column if isinstance(x, int)) or "" for column in columns]
     label = rng.choice(["Total", "TOTAL", "Sum"])
-    counts, said = attempt(shuffled(replace(sheet, rows=[*sheet.rows, [label, *totals]]), rng))
+    sheet = shuffled(replace(sheet, rows=[*sheet.rows, [label, *totals]]), rng)
+    counts, said = attempt(sheet)
+    if "site=" in said and label not in said:
+        counts, said = attempt(sheet, site=sheet.site)
     assert counts is None
     assert label in said
 
