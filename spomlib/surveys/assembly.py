@@ -95,7 +95,7 @@ class Assembly:
                 first = covariates.get(name, by_site)
                 column.refuse(
                     ((first != by_site) & ~pd.isna(first)).any(axis=(1, 2)),
-                    "{} differs from the value beside the counts. Rename or delete one of the columns.",
+                    "{} differs from the value beside the counts. Rename or delete one of them.",
                 )
                 covariates[name] = by_site
         return covariates

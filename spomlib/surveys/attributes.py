@@ -33,7 +33,8 @@ def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
         hint = f" These names there match no site: {listed(spare)}." if len(spare) else ""
         raise ValueError(
             f"The attributes' column {key!r} lacks {len(absent):,} of the {len(sites):,} sites "
-            f"that have counts: {listed(absent)}.{hint} Spell each name alike in both tables."
+            f"that have counts: {listed(absent)}.{hint} Spell each name alike in both tables, "
+            "and see that site= names the counts' column of sites."
         )
     if len(spare):
         options.note("left out", f"the attributes of {listed(spare)}, which have no counts")

@@ -34,9 +34,8 @@ def question(values: Any, axes: dict[str, Any], tidy: Tidy, options: Options) ->
         kinds = column.distinct()
         if column.is_text():
             return len(kinds) > max(1, len(values) / 2) and not holds_dates(name, kinds)
-        if "site" in origins:  # a number for each row, in the first column
-            whole = all(str(kind).isdecimal() for kind in kinds) and len(kinds) == len(values) > 1
-            return whole and name == next(iter(tidy.covariates)) and not column.numbers_the_rows()
+        if "site" in origins:  # numbers that the rows' own would be mistaken for
+            return {*map(str, kinds)} == {*axes["site"]} and not column.numbers_the_rows()
         return "dates" in origins.get("visit", "") and 1 < len(kinds) <= len(column.cells) / 2
 
     reading = origins.get("site", "all rows are of one")

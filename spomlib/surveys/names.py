@@ -95,11 +95,7 @@ def count_families(names: Sequence[str]) -> list[list[str]]:
     """The sets of columns that may be the counts of a wide table."""
     dates = [name for name in names if is_date(name)]
     # A title may hold dates too.
-    dates = (
-        dates
-        if 2 * len(dates) >= len(names) > 2 or len(dates) == len(names) or candidates("site", names)
-        else []
-    )
+    dates = dates if 2 * len(dates) > len(names) or candidates("site", names) else []
     families = survey_families(name for name in names if name not in dates)
     found = [list(family) for stem, family in families.items() if stem in COUNT_STEMS]
     return [family for family in (*found, dates) if len(family) > 1]

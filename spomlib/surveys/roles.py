@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import Column, Columns, folded, is_number, unescaped
-from .dates import YEAR, holds_dates, says_date
+from .dates import YEAR, holds_dates, is_date, says_date
 from .header import NO_HEADER
 from .names import PRESENCE, SPECIES, candidates, count_families, find, plain, survey_families
 from .options import ROLES, Options, listed, warn
@@ -40,8 +40,9 @@ class Roles:
         #: Whether each row is a site that no column names.
         self.numbered = self._is_site_by_row(others, constant)
         if "" in others and "site" not in self.keys and options.across != "site":
-            repeated_words = others[""].is_text() and not others[""].is_unique()
-            self.keys |= {"site": ""} if self.numbered or repeated_words else {}
+            # Row names do not repeat, except where pandas numbers each part of a table from 0.
+            repeated = not others[""].is_unique() and "0" not in others[""].folded()
+            self.keys |= {"site": ""} if self.numbered or repeated else {}
         #: The column of the attributes that names the sites.
         self.attribute_key = self._join(others, attributes) if attributes else ""
         site = self.keys.get("site")
@@ -61,7 +62,7 @@ class Roles:
 
     def _join(self, others: Columns, attributes: Columns) -> str:
         """Pair the two tables. That tells the column of the sites, where its name did not."""
-        site = self.keys.get("site")
+        site = known = self.keys.get("site")
         if self.options.across == "site":
             return paired({"site": self.counts}, attributes)[1]
         if site is not None and site not in others:
@@ -72,8 +73,13 @@ class Roles:
             sites |= {k: x.distinct() for k, x in others.items() if repeats or x.is_unique()}
         site, key = paired(sites, attributes)
         self.keys |= {"site": site} if site else {}
-        usual = candidates("site", [site]) and candidates("site", [key])
-        if all(map(is_number, sites[site])) and not (usual or (key and plain(site) == plain(key))):
+        own = set(map(str, sites[site]))
+        rivals = [name for name, x in attributes.items() if name != key and own <= {*x.folded()}]
+        rivals = list(filter(None, rivals)) if candidates("site", [key]) else rivals
+        by_chance = all(map(is_number, own)) and (
+            site != known or rivals or (key and key in others)
+        )
+        if by_chance and not (key and plain(site) == plain(key)):
             warn(
                 f"The attributes were joined by matching {listed([site]) or 'the row numbers'} to "
                 f"their {listed([key]) or 'row names'}. Numbers may match by chance: give the "
@@ -124,7 +130,7 @@ def paired(sites: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[str
                 (bool(candidates("site", [key])), bool(key)),
             )
     best = [pair for pair in merit if merit[pair] == max(merit.values())]
-    if len(names := {name for name, _ in best}) > 1:
+    if len(names := {name for name, _ in best}) > 1 and "" not in names:
         raise ValueError(f"Any of {listed(sorted(names))} could be the site: choose with site=.")
     return best[0]
 
@@ -194,6 +200,8 @@ def _count_columns(free: list[str], names: list[str], *, grouped: bool) -> list[
         single = [name for name in free if plain(name) in PRESENCE] or single
     # Beside a wide table's counts, a lone y is a coordinate and a lone n a total.
     found = families if families and not has_year else [[name] for name in single] + families
+    if not found and len(dates := list(filter(is_date, free))) > 1:
+        found = [dates]
     if not found and grouped and not has_year:
         found = [list(family) for family in survey_families(free).values() if len(family) > 1]
     if not found:

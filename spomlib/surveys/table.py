@@ -79,6 +79,7 @@ def _delimiter(text: str, options: Options) -> str:
         alike = max(lengths[len(names)], lengths[len(names) + 1])  # the second, with row names
         split = len(names) > 1
         plausible = split and (delimiter != " " or alike > len(top) / 3)
+        recognised &= not any(";" in name for name in names)  # or decimal commas were split
         return recognised and plausible, plausible and delimiter != " ", alike * split, lengths[2]
 
     return max(DELIMITERS, key=merit)
@@ -152,9 +153,9 @@ def _named(names: list[str], grid: Any, rows: Any, options: Options) -> Columns:
             position[name] = i
         elif options.covariates is None:
             raise ValueError(
-                f"Row {rows[used[:, i]][0]}, column {i + 1}: {grid[used[:, i], i][0]!r} is in a column "
-                "without a name. Name the column in the header. If the heading before it is "
-                "merged over the visits, give their number in a year with visits=."
+                f"Row {rows[used[:, i]][0]}, column {i + 1}: {grid[used[:, i], i][0]!r} is in a "
+                "column without a name. Name the column in the header. If the heading before it "
+                "is merged over the visits, give their number in a year with visits=."
             )
         else:
             options.note("left out", f"column {i + 1}, which has no name")

@@ -191,7 +191,8 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     size = max(numbers) - first + 1
     if size % visits:
         raise ValueError(
-            f"The {size} surveys in {names} do not make whole years of {visits} visits."
+            f"The {size} surveys in {names} do not make whole years of {visits} visits. "
+            "If one of these columns is no count, name it with site=, or list the rest with count=."
         )
     if size > len(numbers):
         warn(f"The numbers in {names} skip {size - len(numbers):,}, read as surveys not made.")
