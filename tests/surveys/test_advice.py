@@ -370,7 +370,7 @@ EDITED = {
         right={"values": [[[3], [5]], [[1], [4]]]},
     ),
     "a row of days": Edit(
-        WIDE.replace("/ b", "/ day,121,140,122,150/ b"), "'day'.*delete", "/ day[^/]*", ""
+        WIDE.replace("/ b", "/ date,121,140,122,150/ b"), "'date'.*delete", "/ date[^/]*", ""
     ),
     "a word among the visits": Edit(
         long(visit=[1, 2, 1, "rain"] + [1, 2] * 2), "'rain'.*correct", "rain", "2"

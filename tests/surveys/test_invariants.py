@@ -1,6 +1,6 @@
 """What holds for every survey, however it is written down.
 
-For a longer search, with fresh seeds, give pytest `--hypothesis-profile=default`.
+For a longer search, give pytest `--hypothesis-profile=default`.
 """
 
 import random
@@ -18,13 +18,13 @@ import spomlib as sp
 from tests.surveys import layouts
 from tests.surveys.layouts import LAYOUTS, Sheet, as_source, as_text, draw, shuffled
 
-# A smaller seed makes no smaller survey, so nothing is shrunk.
-RNGS = st.integers(0, 2**32).map(random.Random)
 
-
-def examples(share):
+def over_seeds(share):
+    """Run at the seeds 0, 1, 2, ..., so that an edit of the code does not change the surveys."""
     number = round(share * settings().max_examples)
-    return settings(max_examples=number, deadline=None, phases=[Phase.generate])
+    # A smaller seed makes no smaller survey, so nothing is shrunk.
+    chosen = settings(max_examples=number, deadline=None, phases=[Phase.generate])
+    return lambda test: chosen(given(seed=st.integers(0, number - 1))(test))
 
 
 def attempt(sheet, **answers):
@@ -103,9 +103,9 @@ def assert_order_changes_nothing(sheet, rng):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@examples(0.8)
-@given(rng=RNGS)
-def test_a_survey_reads_back_or_the_refusal_says_how(layout, rng):
+@over_seeds(0.8)
+def test_a_survey_reads_back_or_the_refusal_says_how(layout, seed):
+    rng = random.Random(f"{layout.__name__} {seed}")
     sheet = draw(layout, rng)
     if rng.random() < 0.8:
         sheet = shuffled(sheet, rng)
@@ -113,9 +113,9 @@ def test_a_survey_reads_back_or_the_refusal_says_how(layout, rng):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@examples(0.3)
-@given(rng=RNGS)
-def test_order_changes_nothing_even_in_a_table_with_a_slip(layout, rng):
+@over_seeds(0.3)
+def test_order_changes_nothing_even_in_a_table_with_a_slip(layout, seed):
+    rng = random.Random(f"{layout.__name__} {seed}")
     sheet = draw(layout, rng)
     row, slip = rng.choice(sheet.rows), rng.choice(["none", "none", "twice", "cell"])
     if slip == "twice" and not sheet.by_row:
@@ -125,10 +125,10 @@ def test_order_changes_nothing_even_in_a_table_with_a_slip(layout, rng):
     assert_order_changes_nothing(sheet, rng)
 
 
-@examples(2)
-@given(rng=RNGS)
-def test_order_changes_nothing_in_any_list_of_sightings(rng):
+@over_seeds(2)
+def test_order_changes_nothing_in_any_list_of_sightings(seed):
     """Nothing here is regular: the rows of one visit may disagree on whether it was made."""
+    rng = random.Random(seed)
     levels = {
         "site": ["bog", "fen", "moor"],
         "year": [2019, 2020],
@@ -149,9 +149,9 @@ def test_order_changes_nothing_in_any_list_of_sightings(rng):
 
 
 @pytest.mark.parametrize("layout", [layouts.wide, layouts.two_rows, layouts.date_headings])
-@examples(0.3)
-@given(rng=RNGS)
-def test_a_row_of_totals_is_never_a_site(layout, rng):
+@over_seeds(0.3)
+def test_a_row_of_totals_is_never_a_site(layout, seed):
+    rng = random.Random(f"{layout.__name__} {seed}")
     sheet = layout(rng, rng.choice(["site", *layouts.UNFAMILIAR, ""]))
     sheet.rows = [["" if cell is None else cell for cell in row] for row in sheet.rows]
     columns = list(zip(*sheet.rows, strict=True))[1:]
@@ -165,9 +165,9 @@ def test_a_row_of_totals_is_never_a_site(layout, rng):
     assert label in said
 
 
-@examples(0.3)
-@given(rng=RNGS)
-def test_a_word_among_the_numbers_of_the_visits_is_named(rng):
+@over_seeds(0.3)
+def test_a_word_among_the_numbers_of_the_visits_is_named(seed):
+    rng = random.Random(seed)
     records = layouts.survey(rng, visits=rng.randint(2, 3))
     side, across = ["site", "visit"], {"count": lambda record: record["year"]}
     if rng.random() < 0.5:
