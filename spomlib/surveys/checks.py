@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Column
+from .cells import Column, is_missing, is_number
 from .dates import holds_dates
 from .options import ROLES, Options, listed, warn
 from .tidy import NUMBERED, Tidy
@@ -32,7 +32,7 @@ def question(values: Any, axes: dict[str, Any], tidy: Tidy, options: Options) ->
 
     def may_be_sites(name: str, column: Column) -> bool:
         kinds = column.distinct()
-        if column.is_text():
+        if not all(is_number(x) or is_missing(x, options.missing) for x in kinds):
             return len(kinds) > max(1, len(values) / 2) and not holds_dates(name, kinds)
         if "site" in origins:  # numbers that the rows' own would be mistaken for
             return {*map(str, kinds)} == {*axes["site"]} and not column.numbers_the_rows()

@@ -76,7 +76,8 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
         partial = below[low] > 1 or survey_name(low) or low.casefold() in MONTHS
         names.append(f"{group}_{low}".strip("_") if partial and not is_date(low) else low or top)
     labels_rows = candidates("year", upper[:1]) and candidates("visit", lower[:1])
-    if labels_rows or (not upper[0] and upper[1] and not any(is_key(x, options) for x in names)):
+    alone = [name for name in names if name in lower and not is_date(name)] == names[:1]
+    if labels_rows or (alone and not upper[0] and not any(is_key(x, options) for x in names)):
         names[0] = ""  # the first column holds row names
     return names if years > 1 or names_counts(list(filter(None, names)), options) else None
 

@@ -46,12 +46,13 @@ class Roles:
         #: The column of the attributes that names the sites.
         self.attribute_key = self._join(others, attributes) if attributes else ""
         site = self.keys.get("site")
-        self.numbered &= site is None
         if "" in others and site != "":
             options.note("left out", "the row names")
         # Sites that only number the rows are a covariate too, as they are without attributes.
-        kept = [k for k, x in others.items() if k and (k != site or x.numbers_the_rows())]
-        self.covariates = covariate_sources(kept, self.counts)
+        if site in others and not (self.numbered and others[site].numbers_the_rows()):
+            del others[site]
+        self.numbered &= site is None
+        self.covariates = covariate_sources(list(filter(None, others)), self.counts)
         self._find_dates()
 
     def _is_site_by_row(self, others: Columns, constant: list[str]) -> bool:
@@ -113,8 +114,7 @@ class Roles:
 
 def paired(sites: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[str, str]:
     """Which of the lists of `sites` goes with which column of the attributes."""
-    keys = [key for key in attributes if key and plain(key) in ("site", *map(plain, sites))]
-    keys = keys if "site" in map(plain, keys) else list(attributes)
+    keys = [key for key in attributes if len(sites) > 1 and plain(key) == "site"] or attributes
     merit = {}
     for name, cells in sites.items():
         own = {folded(unescaped(str(cell))) for cell in cells}
@@ -192,7 +192,7 @@ def _count_columns(free: list[str], names: list[str], *, grouped: bool) -> list[
     has_year = bool(candidates("year", names))
     if has_year and [plain(name) for name in single] == ["count"] and f"{single[0]}.1" not in free:
         if len(visits := list(survey_families(free).get("", ()))) > 1:
-            warn(f"The counts were taken from {single[0]!r}, not {listed(visits)}: give count=.")
+            warn(f"The counts were taken from {single[0]!r}. Delete it to use {listed(visits)}.")
         return single
     if not families and (
         not single or {"x", *map(plain, single)} == {"x", "y"} & {*map(plain, names)}

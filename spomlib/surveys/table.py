@@ -13,7 +13,7 @@ import pandas as pd
 from . import sources
 from .cells import Column, Columns
 from .header import check_header, filled, find_header, number_visits
-from .names import candidates
+from .names import candidates, survey_name
 from .options import Options, listed, plural, warn
 from .sources import Row
 
@@ -142,7 +142,8 @@ def _check_lengths(body: list[Row], header: list[str], delimiter: str) -> None:
 def _named(names: list[str], grid: Any, rows: Any, options: Options) -> Columns:
     used = grid != ""
     kept = [i for i, name in enumerate(names) if name or used[:, i].any()]
-    visits = options.visits if options.covariates is None else None
+    merged = options.covariates is None and not any(map(survey_name, names))
+    visits = options.visits if merged else None
     position: dict[str, int] = {}
     for i, name in zip(kept, number_visits([names[i] for i in kept], visits), strict=True):
         if name and name in position:
