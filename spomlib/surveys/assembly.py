@@ -38,7 +38,7 @@ class Assembly:
             text = labels(keys[role], role)
             text = one_spelling(text, keys[role], surveys if role == "site" else None)
             self.axes[role] = in_order(text, role)
-            codes[role] = pd.Index(self.axes[role], object).get_indexer(pd.Index(text, object))
+            codes[role] = pd.Index(self.axes[role], dtype=object).get_indexer(text)
             surveys = surveys * len(self.axes[role]) + codes[role]
         self.index = tuple(codes.values())
         counts = self.parser.counts(keys["count"])
@@ -62,8 +62,9 @@ class Assembly:
             warn(f"These sites have no counts at all, and were kept: {listed(unseen)}.")
         covariates = self._covariates(joined(attributes, key, sites, self.options))
         values = self.values if staged else self.values[..., 0]
-        axes = list(self.axes.values())[: values.ndim]
-        return Counts(values, *axes, covariates=covariates, reading=self._account(list(covariates)))
+        _, years, visits, stages = map(tuple, self.axes.values())
+        classes, reading = stages if staged else None, self._account(list(covariates))
+        return Counts(values, sites, years, visits, classes, covariates, reading=reading)
 
     def _covariates(self, extra: Table) -> dict[str, Any]:
         tidy, options = self.tidy, self.options

@@ -1,6 +1,7 @@
 """The header, which may stand under a title, take up several rows, or be absent."""
 
 from collections import Counter
+from collections.abc import Iterator
 from itertools import accumulate, groupby, pairwise, zip_longest
 from typing import NamedTuple
 
@@ -84,7 +85,7 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
 
 def _holds_labels(pairs: list[tuple[str, str]], options: Options) -> bool:
     """Whether the lower row labels the columns, and is not the first row of data."""
-    heads = accumulate((top for top, _ in pairs), lambda head, top: top or head)
+    heads: Iterator[str] = accumulate((top for top, _ in pairs), lambda head, top: top or head)
     under: dict[str, list[str]] = {}
     for head, (_, low) in zip(heads, pairs, strict=True):
         under.setdefault(head, []).extend([low] if head and low and low != head else [])
@@ -105,7 +106,9 @@ def number_visits(names: list[str], visits: int | None = None) -> list[str]:
 
     Years must each span as many. Any other heading must span whole years of `visits`.
     """
-    spread = accumulate(names, lambda a, b: b or (a if visits or YEAR.fullmatch(a) else ""))
+    spread = names[:1]
+    for name in names[1:]:
+        spread.append(name or (spread[-1] if visits or YEAR.fullmatch(spread[-1]) else ""))
     runs = [(name, len(list(run))) for name, run in groupby(spread)]
     merged = {name: span for name, span in runs if YEAR.fullmatch(name)}
     if len(merged) < 2 or len(set(merged.values())) > 1:

@@ -183,7 +183,7 @@ def _shown(written: Any, computed: Any) -> Cell:
 def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
     """The names, and then each row with its label. An index that says something is a column."""
     refuse_oversize(frame.size, MAX_CELLS, "cells")
-    names = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
+    names: list[Any] = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     series: list[Any] = [frame.iloc[:, i] for i in range(len(names))]
     for level, name in reversed(list(enumerate(frame.index.names))):
         labels = frame.index.get_level_values(level)
