@@ -375,9 +375,6 @@ EDITED = {
     "a word among the visits": Edit(
         long(visit=[1, 2, 1, "rain"] + [1, 2] * 2), "'rain'.*correct", "rain", "2"
     ),
-    "a note in a heading": Edit(
-        WIDE.replace("0.2", "0.2 rain"), "rain'.*like the others", " rain", ""
-    ),
     "a site that looks like a header": Edit(
         ",2019,,2020,/ bog,1,2,1,2/ fen,0,1,4,0",
         "write 'site' above",

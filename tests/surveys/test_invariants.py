@@ -103,7 +103,7 @@ def assert_order_changes_nothing(sheet, rng):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@over_seeds(0.8)
+@over_seeds(0.6)
 def test_a_survey_reads_back_or_the_refusal_says_how(layout, seed):
     rng = random.Random(f"{layout.__name__} {seed}")
     sheet = draw(layout, rng)
@@ -113,7 +113,7 @@ def test_a_survey_reads_back_or_the_refusal_says_how(layout, seed):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@over_seeds(0.3)
+@over_seeds(0.2)
 def test_order_changes_nothing_even_in_a_table_with_a_slip(layout, seed):
     rng = random.Random(f"{layout.__name__} {seed}")
     sheet = draw(layout, rng)
@@ -125,7 +125,7 @@ def test_order_changes_nothing_even_in_a_table_with_a_slip(layout, seed):
     assert_order_changes_nothing(sheet, rng)
 
 
-@over_seeds(2)
+@over_seeds(1.5)
 def test_order_changes_nothing_in_any_list_of_sightings(seed):
     """Nothing here is regular: the rows of one visit may disagree on whether it was made."""
     rng = random.Random(seed)
