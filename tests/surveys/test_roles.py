@@ -1,0 +1,187 @@
+"""Files in which a column, or a row of the header, is easily taken for something else."""
+
+import io
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spomlib as sp
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+NAN = np.nan
+SURVEY = [[[3, 0], [5, 2]], [[0, 1], [4, 0]]]
+
+
+def file(rows):
+    return io.StringIO(rows.replace(" / ", "\n") + "\n")
+
+
+def read(rows, attributes=None, **options):
+    return sp.read_counts(file(rows), attributes=attributes and file(attributes), **options)
+
+
+def by_site(counts, name):
+    return dict(zip(counts.sites, counts.covariates[name].ravel().tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        "Territory,2019,2020 / 3,3,1 / 1,0,2 / 2,1,1",
+        ",Territory,2019,2020 / 1,3,3,1 / 2,1,0,2 / 3,2,1,1",
+        "year,count,Territory / 1,3,3 / 2,1,3 / 1,0,1 / 2,2,1 / 1,1,2 / 2,1,2",
+    ],
+)
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        "Territory,elev / 1,100 / 2,200 / 3,300",
+        ",elev,territory / 1,200,2 / 2,300,3 / 3,100,1",
+        "elev;Territory / 300,0;3 / 100,0;1 / 200,0;2",
+    ],
+)
+def test_attributes_follow_a_site_column_of_any_name(counts, attributes):
+    found = read(counts, attributes)
+    assert found.values[:, 0, 0].tolist() == [0, 1, 3]
+    assert by_site(found, "elev") == {"1": 100, "2": 200, "3": 300}
+
+
+def test_attributes_are_found_by_their_words_under_another_name():
+    found = read("Lake,2019,2020 / fen,0,2 / bog,3,1", "elev,Name / 410,bog / 655,fen")
+    assert by_site(found, "elev") == {"bog": 410, "fen": 655}
+
+
+@pytest.mark.parametrize(
+    ("counts", "attributes"),
+    [
+        ("2019,2020 / 3,1 / 0,2", "site,elev / 1,100 / 2,200"),
+        ("site,2019,2020 / 1,3,1 / 2,0,2", "rank,Lake,elev / 1,2,200 / 2,1,100"),
+        ("id,Lake,2019,2020 / 1,2,3,1 / 2,1,0,2", "Lake,elev / 1,100 / 2,200"),
+    ],
+)
+def test_a_join_that_may_match_by_chance_says_so(counts, attributes):
+    with pytest.warns(UserWarning, match="one name in both tables"):
+        read(counts, attributes)
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        '"","elev" / "bog",410 / "fen",655',
+        '"elev" / "bog" 410 / "fen" 655',
+        "elev / bog\t410 / fen\t655",
+    ],
+)
+def test_one_attribute_beside_row_names(attributes):
+    found = read("site,2019,2020 / bog,3,1 / fen,0,2", attributes)
+    assert by_site(found, "elev") == {"bog": 410, "fen": 655}
+
+
+def test_rows_that_are_numbered_keep_their_order_and_say_so():
+    with pytest.warns(UserWarning, match="If 'Lake' holds the sites"):
+        found = read("Lake,2019,2020 / fen,0,2 / bog,3,1")
+    assert by_site(found, "Lake") == {"1": "fen", "2": "bog"}
+
+
+@pytest.mark.parametrize(
+    "times", [("07:15:00", "06:20:00"), ("1899-12-31 07:15", "1899-12-31 06:20")]
+)
+@pytest.mark.parametrize("year", ["", "2019,"])
+def test_a_time_of_day_is_no_date(times, year):
+    rows = f"A,{year}2019-05-13,{times[1]},2 / A,{year}2019-05-10,{times[0]},1"
+    found = read(f"site,{year and 'year,'}SurveyDate,Begin,count / {rows}")
+    assert found.values.ravel().tolist() == [1, 2] and found.dates == ("SurveyDate",)
+    assert found.covariates["day"].ravel().tolist() == [130, 133]
+
+
+def test_the_dates_of_the_visits_among_others():
+    rows = "site,year,Entered,SurveyDate,count / a,2019,2019-09-02,2019-05-10,1"
+    rows += " / a,2019,2019-09-01,2019-05-13,2"
+    with pytest.warns(UserWarning, match="taken from 'SurveyDate', and not 'Entered'"):
+        assert read(rows).values.ravel().tolist() == [1, 2]
+    assert read(rows, text=["SurveyDate"]).values.ravel().tolist() == [2, 1]
+
+
+@pytest.mark.parametrize("upper", [",2019,,2020,", ",2019,2019,2020,2020"])
+def test_the_second_row_of_a_header_is_no_site(upper):
+    rows = f"{upper} / Lake,1,2,1,2 / bog,3,0,5,2 / fen,0,1,4,0"
+    with pytest.warns(UserWarning, match="Row 2 was read as part of the header"):
+        doubted = read(rows)
+    for found in (doubted, read(rows, site="Lake"), read(rows.replace("Lake", "Site"))):
+        assert found.sites == ("bog", "fen") and found.values.tolist() == SURVEY
+
+
+def test_a_first_site_whose_counts_run_like_visits_is_a_site():
+    assert read("site,2019,,2020, / bog,1,2,1,2 / fen,0,1,4,0").sites == ("bog", "fen")
+
+
+@pytest.mark.parametrize("header", [0, [0, 1]])
+def test_two_rows_of_header_as_pandas_reads_them(header):
+    frame = pd.read_csv(
+        file("site,2019,,2020, / ,1,2,1,2 / bog,3,0,5,2 / fen,0,1,4,0"), header=header
+    )
+    assert sp.read_counts(frame).values.tolist() == SURVEY
+
+
+def test_one_heading_over_all_the_visits():
+    rows = "site,hares,,,,elev / bog,3,0,5,2,410 / fen,0,1,4,0,655"
+    with pytest.raises(ValueError, match=r"column 3.*without a name.*visits="):
+        read(rows)
+    found = read(rows, visits=2)
+    assert found.values.tolist() == SURVEY and by_site(found, "elev") == {"bog": 410, "fen": 655}
+
+
+def test_winters():
+    found = read("site,2019/20,2020/21,2021/22 / bog,3,0,5")
+    assert found.periods == (2019, 2020, 2021) and found.values.tolist() == [[[3], [0], [5]]]
+
+
+def test_the_order_of_the_conditions_changes_no_zero():
+    rows = (
+        "site,year,season,species,stage,count,wind / A,1,winter,wren,adult,3,1 / "
+        "B,1,summer,robin,adult,1,2 / B,1,winter,tit,adult,NA,4 / B,1,winter,robin,adult,2,4 / "
+        "C,1,winter,wren,young,5,6 / D,1,winter,tit,adult,NA,7"
+    )
+    for where in permutations({"season": "winter", "species": "wren", "stage": "adult"}.items()):
+        with pytest.warns(UserWarning, match="no counts at all, and were kept: 'D'"):
+            found = read(rows, where=dict(where), fill_zeros=True)
+        np.testing.assert_array_equal(found.values.ravel(), [3, 0, 0, NAN])
+        assert by_site(found, "wind") == {"A": 1, "B": 4, "C": 6, "D": 7}
+
+
+@pytest.mark.parametrize(
+    ("rows", "sign"),
+    [
+        ("site,visit,2019,2020 / a,1,1,2 / a,2,0,1 / b,1,2,2 / b,rain,1,1", "Row 5.*'rain'"),
+        ("site,2019,2020 / a,1,2 / b,3,4 / Gesamt,4,6", "'Gesamt' is the sum of the others"),
+        ("site,2019,2020 / date,121,130 / a,1,2", "'date' was read as the name of a site"),
+        (
+            "id,year,count / " + " / ".join(f"{i},{2019 + i % 2},{i % 3}" for i in range(12)),
+            "No two counts differ in their year alone",
+        ),
+        (
+            "site,season,date,count / a,1,2019-05-01,1 / a,1,2020-06-01,2",
+            "lie over a year apart",
+        ),
+    ],
+)
+def test_signs_of_a_wrong_role_draw_a_warning(rows, sign):
+    with pytest.warns(UserWarning, match=sign):
+        read(rows)
+
+
+def test_a_small_file_cannot_ask_for_a_vast_array():
+    diagonal = " / ".join(f"s{i},{1700 + i},{i + 1},3" for i in range(120))
+    with pytest.raises(sp.LimitError, match="120 sites × 120 years × 120 visits"):
+        read(f"site,year,visit,count / {diagonal}")
+
+
+@pytest.mark.parametrize("label", [" =2", "\t=2", "\n@x", " -a", "\xa0+1"])
+def test_a_formula_after_a_space_is_written_as_text(label):
+    text = sp.Counts([[[1]]], sites=[label], covariates={"note": [label]}).to_csv()
+    cells = pd.read_csv(io.StringIO(text), dtype=str).iloc[0]
+    assert cells["site"] == cells["note"] == f"'{label}"
+    assert sp.read_counts(io.StringIO(text)).sites[0].strip() == label.strip()
