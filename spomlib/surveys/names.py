@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .cells import words_of
 from .dates import MONTHS, YEAR, is_date
-from .options import Options
+from .options import Options, listed
 
 USUAL = {
     "site": "site siteid sitename sitecode siteno sites plot plotid location locality station "
@@ -22,16 +22,9 @@ VISIT_WORDS = {"v", "r", *USUAL["visit"].split()}
 COUNT_STEMS = {"", "x", "c", "year", "yr", *USUAL["count"].split()}
 #: Names of the counts where none of the usual ones is there.
 PRESENCE = {"occupied", "occupancy", "presence", "present", "detected", "detection", "detections"}
-SPECIES = {
-    "sp",
-    "spp",
-    "commonname",
-    "englishname",
-    "latinname",
-    "scientificname",
-    "vernacularname",
-}
-SPECIES |= {stem + end for stem in ("species", "taxon") for end in ("", "code", "id", "name")}
+SPECIES = {stem + end for stem in ("species", "taxon") for end in ("", "code", "id", "name")}
+SPECIES |= {f"{kind}name" for kind in ("common", "english", "latin", "scientific", "vernacular")}
+SPECIES |= {"sp", "spp"}
 #: Words for visits whose order is not that of the alphabet.
 SEQUENCES = (
     MONTHS,
@@ -51,11 +44,6 @@ class SurveyName(NamedTuple):
 def plain(name: str) -> str:
     """A name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.casefold())
-
-
-def listed(names: Iterable[str], between: str = ", ") -> str:
-    shown = [repr(name) for name in names if name]
-    return between.join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 
 def find(wanted: str, names: Sequence[str], option: str) -> str:
@@ -126,3 +114,10 @@ def natural_order(label: str) -> tuple[object, ...]:
     """A key that sorts Q2 before Q10."""
     parts = re.split(r"([0-9]{1,30})", label.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], label
+
+
+def in_order(labels: Iterable[str], role: str) -> list[str]:
+    """Sites, visits or stages as they are stored."""
+    labels = sorted(set(labels), key=natural_order)
+    order = next((x for x in SEQUENCES if all(label.casefold() in x for label in labels)), {})
+    return sorted(labels, key=lambda x: order.get(x.casefold(), 0)) if role == "visit" else labels

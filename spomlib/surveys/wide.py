@@ -4,9 +4,17 @@ import re
 from itertools import pairwise
 
 from .cells import words_of
-from .dates import MONTHS, YEAR, is_date
-from .names import COUNT_STEMS, VISIT_WORDS, SurveyName, listed, plain, survey_families, survey_name
-from .options import Options, warn
+from .dates import MONTHS, YEAR, is_date, parse_date
+from .names import (
+    COUNT_STEMS,
+    VISIT_WORDS,
+    SurveyName,
+    in_order,
+    plain,
+    survey_families,
+    survey_name,
+)
+from .options import Options, listed, warn
 
 #: What a column's name tells of its counts: some of site, year (or date), visit and stage.
 Keys = dict[str, str | int]
@@ -26,7 +34,26 @@ def names_years(counts: list[str], options: Options) -> bool:
 
 
 def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
-    """For each column of counts, the keys that no column gives."""
+    """For each column of counts, the keys that no column gives, in the order of time."""
+    surveys = _surveys(counts, roles, options)
+    if "visit" in roles and "visit" in surveys[counts[0]]:
+        raise ValueError(
+            f"Both {roles['visit']!r} and the names {listed(counts)} give the visit. "
+            "If those columns are stages, list them with stage=. If sites, give sites_across=True."
+        )
+    if "year" not in surveys[counts[0]]:
+        return surveys
+    day_first = options.day_first is not False and all(parse_date(x, True) for x in counts)
+    years = {name: parse_date(x["year"], day_first) or x["year"] for name, x in surveys.items()}
+    visits = {name: str(keys.get("visit", "")) for name, keys in surveys.items()}
+    order = in_order(visits.values(), "visit")
+    place = {name: order.index(visit) for name, visit in visits.items()}
+    if counts == sorted(counts, key=lambda name: (place[name], years[name])):
+        return surveys  # visit by visit, as wind1, wind2, ... beside them then are
+    return {name: surveys[name] for name in sorted(counts, key=lambda x: (years[x], place[x]))}
+
+
+def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
     parts = {name: _parts(name) for name in counts}
     if options.across:
         return {name: {options.across: name} for name in counts}
@@ -50,7 +77,8 @@ def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> di
     for name, part in parts.items():
         if part.year in repeated and (part.visit or "0").isdecimal():
             parts[name] = part._replace(visit=str(int(part.visit or 0) + 1))
-    by_visit = any(part.visit for part in parts.values())
+    winters = all(x.visit == str(((x.year or 0) + 1) % 100) for x in parts.values())  # 2019/20
+    by_visit = any(part.visit for part in parts.values()) and not winters
     return {
         name: {"year": part.year or 0, **({"visit": part.visit or "1"} if by_visit else {})}
         for name, part in parts.items()
@@ -92,16 +120,20 @@ def _numbered(
         or _year_and_visit(labels, visits, names)
         or _in_turn(labels, visits, names)
     )
-    years = sorted({year for year, _ in pairs})
-    start = years[0]
-    if years[-1] < 100 and any(b - a > 50 for a, b in pairwise(years)):
-        raise ValueError(f"The years in {names} seem to run past 99 to 00. Write them in full.")
+    years = _past_99([year for year, _ in pairs])
+    start = min(years)
     if first is None:
         first = start if YEAR.fullmatch(str(start)) else 1
     return {
         name: {"year": first + year - start, **({"visit": visit} if visits > 1 else {})}
-        for name, (year, visit) in zip(parts, pairs, strict=True)
+        for name, year, (_, visit) in zip(parts, years, pairs, strict=True)
     }
+
+
+def _past_99(years: list[int]) -> list[int]:
+    """Years of two digits, in which 00 follows 99."""
+    before = max((a for a, b in pairwise(sorted(years)) if b - a > 50), default=-1)
+    return [year + 100 * (year <= before and max(years) < 100) for year in years]
 
 
 def _spelt_out(names: list[str], visits: int) -> list[tuple[int, int]] | None:
@@ -154,11 +186,13 @@ def _year_and_visit(labels: list[str], visits: int, names: str) -> list[tuple[in
 def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]]:
     """Surveys that are numbered through, with the visits of a year side by side."""
     numbers = list(map(int, labels) if all(map(str.isdecimal, labels)) else range(len(labels)))
+    numbers = _past_99(numbers) if visits == 1 else numbers
     first = min(numbers)
     size = max(numbers) - first + 1
     if size % visits:
         raise ValueError(
-            f"The {size} surveys in {names} do not make whole years of {visits} visits."
+            f"The {size} surveys in {names} do not make whole years of {visits} visits. "
+            "If one of these columns is no count, name it with site=, or list the rest with count=."
         )
     if size > len(numbers):
         warn(f"The numbers in {names} skip {size - len(numbers):,}, read as surveys not made.")
