@@ -143,7 +143,7 @@ def counts_for(formula):
     named = {
         name: x
         for name, x in covariates.items()
-        if re.search(rf"(?<![\w.']){re.escape(name)}(?![\w.('=])", formula)
+        if re.search(rf"(?<![\w.'=])(?<!== ){re.escape(name)}(?![\w.('=])", formula)
     }
     sites, years = [f"s{i}" for i in range(SITES)], range(2001, 2001 + YEARS)
     return sp.Counts(values, tuple(sites), tuple(years), covariates=named)
@@ -155,7 +155,7 @@ def candidates(seed, is_first):
     Under the first release each factor leads a list. Later ones take a sample of those, for speed.
     """
     rng, factors = random.Random(seed), items(FACTORS) + items(FROM_R) * (not is_first)
-    leading = factors if is_first else items(FROM_R) + rng.sample(items(FACTORS), 24)
+    leading = factors if is_first else items(FROM_R) + rng.sample(items(FACTORS), 36)
 
     def written(template, levels, **parts):
         def name(kind):
