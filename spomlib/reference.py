@@ -32,7 +32,7 @@ def transition_matrix(K: int, survival: float, arrivals: Callable[[int], ArrayLi
     [[0.8 0.2]
      [0.4 0.5]]
     """
-    K = arguments.whole("K", K, most=MAX_STATE)
+    K = arguments.whole("K", K, limit=MAX_STATE)
     survival = arguments.probability("survival", survival)
     matrix = np.zeros((K + 1, K + 1))
     for n in range(K + 1):

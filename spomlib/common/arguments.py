@@ -4,6 +4,8 @@ import math
 from numbers import Real
 from typing import Any
 
+from .limits import refuse_over
+
 
 def real(name: str, value: Any) -> float:
     """`value` as a finite float."""
@@ -26,8 +28,13 @@ def probability(name: str, value: Any) -> float:
     return number
 
 
-def whole(name: str, value: Any, *, least: int = 0, most: float = math.inf) -> int:
+def whole(
+    name: str, value: Any, *, least: int = 0, most: float = math.inf, limit: int | None = None
+) -> int:
+    """`most` is the largest value that has a meaning, and `limit` the largest that is worked on."""
     if not real(name, value).is_integer() or not least <= value <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be a whole number {span}, not {value}")
+    if limit is not None:
+        refuse_over(limit, int(value), name)
     return int(value)

@@ -15,8 +15,11 @@ MAX_PMF_STATE = 2_000_000
 #: Numbers in one result (8 bytes each).
 MAX_VALUES = 100_000_000
 
-#: Steps of one path or orbit.
+#: Steps of one path or orbit, periods of a simulated survey, or years of a forecast.
 MAX_STEPS = 10_000_000
+
+#: Draws of a forecast or replicates of a bootstrap. Each takes a likelihood or a whole fit.
+MAX_REPEATS = 1_000_000
 
 #: The largest mean of a simulated count: half the range of a 64-bit integer.
 MAX_COUNT = 2**62
@@ -28,4 +31,5 @@ class LimitError(ValueError):
 
 def refuse_over(limit: int, size: float, what: str, advice: str = "") -> None:
     if size > limit:
-        raise LimitError(f"{what} would be {size:,.0f}, and the limit is {limit:,}{advice}")
+        shown = f"{size:,.0f}" if size < 1e18 else "more than 10^18"
+        raise LimitError(f"{what} would be {shown}, and the limit is {limit:,}{advice}")

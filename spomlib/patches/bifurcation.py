@@ -41,7 +41,9 @@ def bifurcation_diagram(
     models, x0 = list(models), non_negative("x0", x0)
     if not models or not all(isinstance(model, InfinitePatch) for model in models):
         raise ValueError("models must be one or more InfinitePatch models")
-    transient, keep = whole("transient", transient, most=MAX_STEPS), whole("keep", keep, least=1)
+    transient = whole("transient", transient, limit=MAX_STEPS)
+    keep = whole("keep", keep, least=1, limit=MAX_STEPS)
+    refuse_over(100 * MAX_VALUES, len(models) * transient, "the steps of all the transients")
     refuse_over(MAX_VALUES, len(models) * keep, "the number of points")
     first = models[0].mu
     if isinstance(first, Family) and all(type(model.mu) is type(first) for model in models):

@@ -104,6 +104,8 @@ class Branching:
 
     def _log_iterate(self, steps: int) -> float:
         """log G(G(… G(0)))."""
+        if abs(self._excess()) < 1 / MAX_STEPS:  # So near the threshold, it cannot settle in time.
+            refuse_over(MAX_STEPS, steps, "the number of steps")
         log_q = -math.inf
         for _ in range(min(steps, MAX_STEPS)):
             lost = -self.s * math.expm1(log_q)

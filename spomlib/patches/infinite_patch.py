@@ -242,7 +242,7 @@ class InfinitePatch:
 
 
 def _steps(steps: int, least: int = 0) -> int:
-    return whole("steps", steps, least=least, most=MAX_STEPS)
+    return whole("steps", steps, least=least, limit=MAX_STEPS)
 
 
 def _occupancy(x: ArrayLike) -> Array:

@@ -18,11 +18,10 @@ def simulate_paths(
     rng: Seed,
 ) -> Integers:
     """Apply `step` from `n0`, giving shape (steps + 1,) or (size, steps + 1)."""
-    n0, steps = whole("n0", n0), whole("steps", steps)
+    n0, steps = whole("n0", n0), whole("steps", steps, limit=MAX_STEPS)
     width = 1 if size is None else whole("size", size)
     if n0 > MAX_COUNT:
         raise OverflowError(f"n0 = {n0:.3g} is too large for a path of 64-bit integers")
-    refuse_over(MAX_STEPS, steps, "the number of steps")
     refuse_over(MAX_VALUES, width * (steps + 1), "the number of values", "; simulate in batches")
     generator = np.random.default_rng(rng)
     # Time runs down the rows, so that each step reads and writes contiguous memory.

@@ -11,6 +11,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..common.limits import LimitError
 from ..common.types import Array
 
 Shape = tuple[int, ...]
@@ -19,13 +20,17 @@ MAX_COEFFICIENTS = 20_000_000
 MAX_OPERATIONS = 20_000_000_000
 
 
+class _TooLarge(LimitError, OverflowError):
+    """A limit of size. Programs that catch it as an overflow must keep working."""
+
+
 def refuse_oversize(coefficients: int, operations: int = 0) -> None:
     for need, limit, what in (
         (coefficients, MAX_COEFFICIENTS, "coefficients"),
         (operations, MAX_OPERATIONS, "operations"),
     ):
         if need > limit:
-            raise OverflowError(
+            raise _TooLarge(
                 f"this generating function needs at least {need:,} {what}, and the limit is "
                 f"{limit:,}: OpenPopulation and StagePopulation are made for large counts"
             )
