@@ -68,6 +68,10 @@ class Chain(NamedTuple):
     binomial: bool
     #: What earlier calls learnt, which saves time.
     hints: dict[Any, Any]
+    #: Whether each period's distribution is given the counts so far alone. The backward sweep then
+    #: starts afresh at every period, and adds up the posteriors of all the shorter surveys, so the
+    #: states that it approves carry each of them. The derivatives have no meaning.
+    filtering: bool = False
 
 
 class Results(NamedTuple):

@@ -78,6 +78,8 @@ class Tabulated(NamedTuple):
     caps: Integers
     #: Whether abundance can pass a hump of μ, so that a later count may favour two distant values.
     humped: bool
+    #: As in `Chain`.
+    filtering: bool
 
 
 class Outputs(NamedTuple):
@@ -359,26 +361,31 @@ def _backward(
 ) -> int:
     work, beta, windows, pmf = space.work, space.beta, space.windows, rows.ratios
     periods, caps, y = model.periods[site], model.caps[site], model.y[site]
-    status, surprise, counted = DONE, 0.0, False
+    status, surprise, counted, one, place = DONE, 0.0, False, exp(beta, 0.0), 0
+    for t in range(periods):
+        place += windows[t, 1]
     for i in range(windows[periods - 1, 1]):
-        beta[i] = 1
+        beta[i] = 0 if model.filtering else 1
     for t in range(periods - 1, -1, -1):
         start, size, at = windows[t, 0], windows[t, 1], windows[t, 2]
         highest, mean, square = beta[0], 0.0, 0.0
         for i in range(size):
-            pmf[i] = as_float(times(space.filters[at + i], beta[i]))
+            pmf[i] = as_float(times(space.filters[at + i], one if model.filtering else beta[i]))
             mean += i * pmf[i]
             highest = beta[i] if below(highest, beta[i]) else highest
         for i in range(size):
             square += (i - mean) * (i - mean) * pmf[i]
         out.mean[site, t], out.variance[site, t] = start + mean, square
-        surprise = max(surprise, log(highest) - space.log_shares[t])
         if keep == SMOOTHED:
-            out.lowest[site, t], out.sizes[site, t], place = start, size, 0
-            for earlier in range(t):
-                place += windows[earlier, 1]
+            out.lowest[site, t], out.sizes[site, t], place = start, size, place - size
             for i in range(size):
                 laws[place + i] = pmf[i]
+        if model.filtering:
+            highest = plus(highest, one)
+            for i in range(size):
+                beta[i] = plus(beta[i], one)
+                pmf[i] = as_float(times(space.filters[at + i], beta[i]))
+        surprise = max(surprise, log(highest) - space.log_shares[t])
         for v in range(y.shape[1]):
             counted |= y[t, v] >= 0
             if y[t, v] >= 0 and model.law not in (TABLE, BINOMIAL):

@@ -38,7 +38,7 @@ def solve(chain: Chain, tolerance: float, *, smooth: bool = True) -> Results:
 
 def _solve_sites(chain: Chain, sites: Integers, tolerance: float, smooth: bool) -> Results:
     out = Results.empty(chain)
-    if not suits_taylor(chain):
+    if chain.filtering or not suits_taylor(chain):
         by_states(chain, sites, out, tolerance)
         return out
     sites = by_taylor(chain, sites, out, tolerance, smooth=smooth, insist=False)
@@ -213,6 +213,7 @@ def _lattice_pass(
         np.full(size, periods) if keep == lattice.SMOOTHED else periods_counted(y),
         caps[sites],
         chain.dynamics.humped(*chain.terms.T[2:]),
+        chain.filtering,
     )
     out = lattice.Outputs(
         *Results.empty(chain._replace(y=y))[:-1],

@@ -51,6 +51,8 @@ class Site(NamedTuple):
     starts: Integers
     #: (operation, 2): the rate, and for a move 1 less the rate.
     rates: Array
+    #: As in `chain.Chain`. The joints are then filtered, and the other pmfs serve to judge the box.
+    filtering: bool
 
 
 class Unclassified(NamedTuple):
@@ -114,10 +116,12 @@ def solve(
         filters.append(state)
         weights.append(weight)
 
-    adjoint = np.ones(len(state), kind.dtype)
+    adjoint, one = np.ones(len(state), kind.dtype), exp(kind, 0.0)
     for t in range(periods - 1, -1, -1):
         joint, alpha, weight = np.empty(len(adjoint)), filters[t + 1], weights[t]
         totals, sizes = _class_totals(site, tops[t] + 1)
+        for i in range(len(adjoint) if site.filtering and t < periods - 1 else 0):
+            adjoint[i] = plus(adjoint[i], one)
         for i in range(len(adjoint)):
             joint[i] = as_float(times(alpha[i], adjoint[i]))
             adjoint[i] = times(adjoint[i], weight[totals[i]])
@@ -130,6 +134,8 @@ def solve(
         if again:
             _advance(site, t, filters[t], shapes, reach, inputs, tables)
         _add_marginals(marginals[t], joint, tops[t] + 1)
+        for i in range(len(joint) if site.filtering else 0):
+            joint[i] = as_float(alpha[i])
         order = np.arange(shapes.shape[2])
         for o in range(site.starts[t + 1] - 1, site.starts[t] - 1, -1):
             adjoint, order = _permuted(adjoint, shapes[o, 1], order, shapes[o, 2]), shapes[o, 2]

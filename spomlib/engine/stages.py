@@ -26,11 +26,16 @@ class Box(NamedTuple):
 
 
 def solve(
-    model: Stages, tolerance: float, hints: dict[Any, Any], joints: dict[int, Any] | None = None
+    model: Stages,
+    tolerance: float,
+    hints: dict[Any, Any],
+    joints: dict[int, Any] | None = None,
+    filtering: bool = False,
 ) -> Solution:
     """Solve every site. `hints` keeps the boxes that sufficed, as the start for the next call.
 
-    `joints` is filled with each site's joint posterior pmf by period. The gradient is 0 where its
+    `joints` is filled with each site's joint posterior pmf by period. With `filtering` that is
+    given the counts so far, and only the likelihood is right besides. The gradient is 0 where its
     rate is, and where detection is 1.
     """
     (sites, periods), stages = model.y.shape[:2], model.members.shape[1]
@@ -54,7 +59,7 @@ def solve(
 
     def work(share: Integers) -> None:
         for i in share.tolist():
-            site = Site(y[i], detection[i], model.members, operations, starts, rates[i])
+            site = Site(y[i], detection[i], model.members, operations, starts, rates[i], filtering)
             own = Unclassified(*(a[i] for a in others)) if any_others else None
             box = _within(site, *(boxes.get(i) or (guesses[i], _first_reach(site, tolerance))))
             if found := _solve_site(model, i, site, own, box, tolerance):

@@ -6,6 +6,8 @@ Gaussian in the hump's width over h. Some forty states a period serve for any nu
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from .chain import Chain, Laws, Results
 from .compiled import over_sites
 from .initial import POISSON
 from .limits import MAX_CELLS, SiteLimitError
-from .strided_search import OFFSET, Pass, Site, Unsolved
+from .strided_search import OFFSET, Filtered, Pass, Site, Unsolved
 
 #: The abundance from which this is quicker than the whole lattice, or a third of it for wide
 #: distributions.
@@ -77,16 +79,36 @@ def solve(
 def cumulative(chain: Chain, sites: Integers, out: Array, tolerance: float) -> Integers:
     """The same for P(Y < y) and P(Y ≤ y) given the earlier counts, as ratios of likelihoods."""
 
-    def work(site: int) -> None:
-        before, y = 0.0, np.full(chain.y.shape[1:], -1)
-        for t, v in np.argwhere(chain.y[site] >= 0):
+    depth = _depth(tolerance)
+
+    def one_period(site: int, t: int, start: Filtered | None) -> None:
+        y = np.vstack([chain.y[site, :t], np.full(chain.y.shape[2], -1)])
+
+        def log_likelihood(y: Integers, asked: int | None = None) -> float:
+            return Site(chain, site, y, asked, start).solve(depth)[0].log_likelihood
+
+        before = log_likelihood(y[:t]) if t and not start else 0.0
+        for v in np.flatnonzero(chain.y[site, t] >= 0).tolist():
             y[t, v] = chain.y[site, t, v]
-            fewer, equal = (
-                Site(chain, site, y[: t + 1], asked).solve(_depth(tolerance))[0].log_likelihood
-                for asked in (v, None)
-            )
+            fewer, equal = log_likelihood(y, v), log_likelihood(y)
             out[:, site, t, v] = np.exp([fewer - before, equal - before]).cumsum() - OFFSET
             before = equal
+
+    def work(site: int) -> None:
+        counted = np.flatnonzero((chain.y[site] >= 0).any(axis=1)).tolist()
+        starts: dict[int, Filtered] = {}
+        # Each period goes on from the one before, unless that one's states do not suit it.
+        with suppress(Unsolved):
+            y = chain.y[site, : max(counted, default=0) + 1]
+            found = Site(chain._replace(filtering=True), site, y).solve(depth + 20)[0]
+            starts = {t: found.filtered(last, depth + 15) for last, t in pairwise(counted)}
+        for t in counted:
+            try:
+                one_period(site, t, starts.get(t))
+            except Unsolved:
+                if t not in starts:
+                    raise
+                one_period(site, t, None)
 
     return _each(chain, sites, work)
 
@@ -112,7 +134,7 @@ def _each(chain: Chain, sites: Integers, work: Callable[[int], None]) -> Integer
 def _record(site: Site, found: Pass, sums: Array, out: Results, row: int) -> None:
     """Each derivative of the likelihood is the posterior mean of that of one of its factors."""
     chain, grid, period, periods = site.chain, found.grid, found.period, len(site.y)
-    chance, n, terms = np.exp(found.sweep.posterior), grid.states, site.terms[:, period]
+    chance, n, terms = found.chances, grid.states, site.terms[:, period]
 
     def by_period(values: Array) -> Array:
         return np.add.reduceat(np.where(np.isfinite(values), values, 0.0), grid.starts[:-1])
@@ -141,9 +163,7 @@ def _filled_in(found: Pass) -> Laws:
     if sizes.sum() > MAX_CELLS:
         raise Unsolved
     pmfs = []
-    for samples, size in zip(
-        np.split(np.exp(found.sweep.posterior), starts[1:-1]), sizes, strict=True
-    ):
+    for samples, size in zip(np.split(found.chances, starts[1:-1]), sizes, strict=True):
         pmfs.append(samples if size == len(samples) else np.fft.irfft(np.fft.rfft(samples), size))
     return Laws(
         found.grid.states[starts[:-1]].astype(np.int64), sizes, np.concatenate(pmfs).clip(0)

@@ -33,6 +33,15 @@ class _NoPath(Unsolved):
     """Every path through these windows is impossible."""
 
 
+class Filtered(NamedTuple):
+    """One period's distribution given the counts so far, on evenly spaced states."""
+
+    period: int
+    states: Array
+    stride: float
+    log_pmf: Array
+
+
 class Pass(NamedTuple):
     """A grid, and what a sweep over it found."""
 
@@ -85,25 +94,51 @@ class Pass(NamedTuple):
         states = self.grid.states
         return states[np.maximum(low - 1, first)], states[np.minimum(high + 1, last)]
 
+    @property
+    def chances(self) -> Array:
+        """By state, the probability of the abundances that it stands for."""
+        return np.exp(self.sweep.forward if self.grid.filtering else self.sweep.posterior)
+
+    def filtered(self, t: int, depth: float) -> Filtered:
+        """A period of the last pass, less the ends where the exact sums have left out steps."""
+        first, last = self.grid.starts[t : t + 2]
+        kept = first + np.flatnonzero(self.sweep.posterior[first:last] > -depth)
+        at, stride = slice(kept[0], kept[-1] + 1), self.width[first]
+        return Filtered(t, self.grid.states[at], stride, self.sweep.forward[at] - np.log(stride))
+
     def _most(self, values: Any) -> Any:
         return np.maximum.reduceat(values, self.grid.starts[:-1])
 
 
 class Site:
-    """One site's counts `y`, which may stop early. An `asked` visit of the last says "fewer"."""
+    """One site's counts `y`, which may stop early. An `asked` visit of the last says "fewer".
 
-    def __init__(self, chain: Chain, site: int, y: Integers, asked: int | None = None) -> None:
-        self.chain, self.first, self.asked = chain, chain.first[site], asked
-        self.y, self.taken, self.made = y, chain.taken[site, : len(y)], y >= 0
+    With a `start`, they begin at its period, where it stands for all the counts so far.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        site: int,
+        y: Integers,
+        asked: int | None = None,
+        start: Filtered | None = None,
+    ) -> None:
+        self.chain, self.first, self.asked, self.start = chain, chain.first[site], asked, start
+        periods = np.arange(start.period if start else 0, len(y))
+        y = y[periods]
+        y[0] = -1 if start else y[0]
+        self.y, self.taken, self.made = y, chain.taken[site, periods], y >= 0
         if asked is not None:
             self.made[-1, asked] = False
         terms, rates = (x[site % len(x)] for x in (chain.terms, chain.visit_rates))
         #: (term, period). The last period has no step, and its terms are never used.
-        self.terms = np.resize(terms, (len(y), terms.shape[-1])).T
+        self.terms = (terms if len(terms) else np.zeros((1, terms.shape[1]))).T
+        self.terms = self.terms.take(periods, axis=1, mode="wrap")
         self.shape = np.where(chain.arrivals.kind == initial.POISSON, np.inf, self.terms[1])
         self.shape[-1] = np.inf if len(y) == 1 else self.shape[-2]
         #: (rate, period, visit).
-        self.rates = np.moveaxis(rates[: len(y)] + np.zeros((*y.shape, 1)), -1, 0)
+        self.rates = np.moveaxis(rates[periods % len(rates)] + np.zeros((*y.shape, 1)), -1, 0)
         # Most distributions allow no fewer animals than were counted, and perfect detection no
         # more.
         nearby = np.add.outer([-1, 1], y.clip(min=1))
@@ -169,6 +204,8 @@ class Site:
         most = (np.sqrt(self.y + budget + half) + np.sqrt(half)) ** 2 / p
         low = np.where(p > 0, self.taken + least, 0).max(axis=1)
         high = np.where(p > 0, self.taken + most, np.inf).min(axis=1)
+        if self.start:
+            low[0], high[0] = self.start.states[[0, -1]]
         for t in np.flatnonzero(high == np.inf):
             if t:
                 n = _spaced(low[t - 1], high[t - 1], np.linspace(0, 1, 65), np.inf)
@@ -188,6 +225,8 @@ class Site:
 
     def _pass(self, low: Array, high: Array, stride: Array, points: Integers, depth: float) -> Pass:
         """Sweep over windows, each at its stride or, if that is infinite, at so many points."""
+        if self.start:
+            (low[0], high[0]), stride[0] = self.start.states[[0, -1]], self.start.stride
         if not (low <= high).all():
             raise _NoPath
         even = np.where(high - low < points, np.where(np.isinf(stride), 1, stride), stride)
@@ -215,6 +254,7 @@ class Site:
             np.fmin(self.chain.dynamics.arrivals(states, *self.terms[2:, period]), 1e300),
             self.terms[0].copy(),
             self.shape,
+            self.chain.filtering,
         )
         load, *by_state = np.empty((4, len(states)))
         sweep = Sweep(np.empty(grid.steps[-1]), *by_state)
@@ -228,7 +268,10 @@ class Site:
         logs = np.where(self.made[period], law.log_pmf(*visits), 0.0).sum(axis=1)
         if not (logs <= 1e-9).all():
             raise Unsolved  # The whole lattice says what is wrong with such a distribution.
-        logs[period == 0] += self.chain.initial.log_pmf(states[period == 0], *self.first)
+        if self.start:
+            logs[period == 0] += self.start.log_pmf
+        else:
+            logs[period == 0] += self.chain.initial.log_pmf(states[period == 0], *self.first)
         if self.asked is not None:
             last = period == period[-1]
             logs[last] += np.log(OFFSET + law.below(*(x[last, self.asked] for x in visits)))

@@ -31,6 +31,8 @@ class Grid(NamedTuple):
     #: By interval: ω, and the shape of the arrivals, which is infinite if they are Poisson.
     survival: Array
     shape: Array
+    #: As in `Chain`.
+    filtering: bool
 
 
 class Sweep(NamedTuple):
@@ -146,6 +148,8 @@ def _both_ways(grid: Grid, sweep: Sweep) -> float:
                 start, stop = starts[t + 1], starts[t + 2]
                 at = grid.steps[t] + (i - starts[t]) * (stop - start)
                 later = _log_dot(backward, start, stop, log_step, at, 1)
+                if grid.filtering:
+                    later = max(later, 0.0) + math.log1p(math.exp(-abs(later)))
             backward[i] = later + grid.log_weight[i] - log_chances[t]
             sweep.posterior[i] = later + forward[i]
     return log_chances.sum()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..common.law import Law
-from ..common.limits import MAX_VALUES, LimitError
+from ..common.limits import MAX_VALUES, refuse_over
 from ..common.types import Array
 
 #: An array of `Law` objects.
@@ -57,11 +57,8 @@ class Posterior:
     def pmf(self) -> Array:
         """P(N = n | counts), with n = 0, 1, ... along a further, last axis."""
         length = max(law.stop for law in self.laws.ravel().tolist())
-        if length * self.laws.size > MAX_VALUES:
-            raise LimitError(
-                f"the pmf would hold {length * self.laws.size:,} numbers, and the limit is "
-                f"{MAX_VALUES:,}: use mean, variance and interval, or fewer sites at a time"
-            )
+        advice = ": use mean, variance and interval, or fewer sites at a time"
+        refuse_over(MAX_VALUES, length * self.laws.size, "the numbers in the pmf", advice)
         pmf = np.zeros((*self.laws.shape, length))
         for index, law in np.ndenumerate(self.laws):
             pmf[index][law.support] = law.pmf
@@ -82,9 +79,7 @@ class Posterior:
         """The distribution of all sites together. The site axis stays, with length 1."""
 
         def add_up(find_laws: Callable[[], Laws]) -> Callable[[], Laws]:
-            return lambda: np.frompyfunc(partial(Law.plus, floor=1e-22), 2, 1).reduce(
-                find_laws(), 0, keepdims=True
-            )
+            return lambda: _in_pairs(find_laws())
 
         moments = self.mean.sum(axis=0, keepdims=True), self.variance.sum(axis=0, keepdims=True)
         together = self._stages_together and add_up(self._stages_together)
@@ -98,6 +93,14 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"<Posterior of the latent state, shape {self.mean.shape}>"
+
+
+def _in_pairs(laws: Laws) -> Laws:
+    """Add up along the first axis. A running total would make every sum as long as the last."""
+    plus = np.frompyfunc(partial(Law.plus, floor=1e-22), 2, 1)
+    while half := len(laws) // 2:
+        laws = np.concatenate([plus(laws[:half], laws[half : 2 * half]), laws[2 * half :]])
+    return laws
 
 
 def last_periods(posteriors: Sequence[Posterior]) -> Posterior:

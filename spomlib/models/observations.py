@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaincc, betaincinv, expit, logit, ndtr, xlog1py, xlogy
 
-from ..common.limits import LimitError
+from ..common.limits import MAX_COUNT, LimitError
 from ..common.types import Array, Integers
 from ..engine import visits
 from ..engine.special import digamma_step, log_beta_binomial, log_binomial
@@ -16,7 +16,8 @@ DETECTION = Parameter("detection", "logit", "visit", "detection")
 
 #: The step of a numerical derivative on the link scale, and the weights of its four points.
 _STEP, _STENCIL = 1e-3, {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-_LONGEST_SUM, _LONGEST_TAIL = 100_000, 3_000
+#: The most records in a sum on each side of a mode, and the most that are quicker to add from 0.
+_LONGEST_SUM, _SHORT_TAIL = 100_000, 300
 
 
 class Observation(ABC):
@@ -62,8 +63,8 @@ class Observation(ABC):
 
     def below(self, y: Any, n: Any, *rates: Any) -> Any:
         """P(the visit records less than y | n)."""
-        if np.max(y) > _LONGEST_TAIL:
-            raise LimitError(f"{self!r} needs its own `below` for records over {_LONGEST_TAIL:,}")
+        if np.max(y) >= _SHORT_TAIL:
+            return self._sums(y, n, *rates)[0]
         y, n, *each = np.broadcast_arrays(y, n, *rates)
         chance = np.zeros(y.shape)
         for k in range(int(y.max(initial=0))):
@@ -73,13 +74,34 @@ class Observation(ABC):
 
     def mean(self, n: Any, *rates: Any) -> Any:
         """The mean record of each visit, along the last axis."""
-        mean, mass = 0.0, 0.0
-        for y in np.arange(_LONGEST_SUM).reshape(-1, 50, *(1,) * np.ndim(n)):
-            chances = np.exp(self.log_pmf(y, n, *rates))
-            mean, mass = mean + (y * chances).sum(axis=0), mass + chances.sum(axis=0)
-            if np.min(mass) > 1 - 1e-9:
-                return mean
-        raise LimitError(f"the probabilities of {self!r} do not add up to 1 by {_LONGEST_SUM:,}")
+        return self._sums(np.inf, n, *rates)[1]
+
+    @np.errstate(all="ignore")
+    def _sums(self, y: Any, n: Any, *rates: Any) -> Array:
+        """P(Y < y) and the mean, outwards from a mode: their cost follows the spread."""
+        shape = np.broadcast(y, n, *rates).shape
+        y, n, *each = (x.ravel() for x in np.broadcast_arrays(y, n, *rates))
+        mode, top = np.zeros(len(n), np.int64), int(min(self.most, MAX_COUNT))
+        highest = y.clip(max=top).astype(np.int64)
+        for power in reversed(range(int(n.max()).bit_length() + 4)):
+            tried = (mode + np.array([[0], [-1], [1]]) * 2**power).clip(0, highest)
+            mode = np.choose(np.fmax(self.log_pmf(tried, n, *each), -np.inf).argmax(axis=0), tried)
+        sums, at, reach = np.zeros((3, len(n))), np.arange(len(n)), 0
+        while at.size:
+            if reach > _LONGEST_SUM:
+                raise LimitError(
+                    f"the probabilities of {self!r} do not add up to 1 within {_LONGEST_SUM:,} of "
+                    "their mode"
+                )
+            steps = reach + np.arange(min(16 + reach // 4, 1 + 200_000 // at.size))[:, None]
+            k, reach = mode[at] + np.vstack([steps, -1 - steps]), reach + len(steps)
+            chances = np.exp(self.log_pmf(k.clip(0, top), n[at], *(x[at] for x in each)))
+            chances = np.where((k >= 0) & (k <= top) & (chances > 0), chances, 0.0)
+            sums[:, at] += [(chances * weight).sum(axis=0) for weight in (k < y[at], k, 1)]
+            # A pmf's own rounding grows with its argument.
+            whole = sums[2, at] > 1 - 1e-10 - 1e-14 * mode[at]
+            at = at[~whole & ((mode[at] > reach) | (mode[at] + reach < y[at]))]
+        return sums.reshape(3, *shape)
 
     def start(self, detection: float) -> dict[str, float]:
         """A rough value for each rate."""
@@ -170,8 +192,25 @@ class BetaBinomial(Binomial):
         return rng.binomial(n, rng.beta(*shapes, n.shape))
 
     def below(self, y: Any, n: Any, *rates: Any) -> Any:
-        if np.max(y) < 300:
-            return Observation.below(self, y, n, *rates)
+        shape = np.broadcast(y, n, *rates).shape
+        *record, n = (x.ravel() for x in np.broadcast_arrays(y, *rates, n))
+        # As n grows, a count passes from y − 1 to y once at most. So one running sum of the
+        # probabilities of that step serves all the neighbours that share a record.
+        is_first = np.append(True, np.diff(record).any(axis=0))
+        y, p, phi = (x[is_first] for x in record)
+        lengths = (np.maximum.reduceat(n, np.flatnonzero(is_first)) - y + 1).clip(min=0)
+        if lengths.sum() > 100 * len(n):
+            far = Observation.below if y.max() < _SHORT_TAIL else BetaBinomial._by_quadrature
+            return far(self, record[0], n, *record[1:]).reshape(shape)
+        starts, run = lengths.cumsum() - lengths, is_first.cumsum() - 1
+        k, a, size = (np.repeat(x, lengths) for x in (y - 1, p * phi, phi))
+        m = k + np.arange(len(k)) - np.repeat(starts, lengths)
+        steps = np.exp(log_beta_binomial(k.clip(min=0), m.clip(min=0), a, size - a))
+        passed = np.append(0, (steps * (k >= 0) * (a + k) / (size + m.clip(min=0))).cumsum())
+        reached = passed[starts[run] + (n - y[run] + 1).clip(min=0)] - passed[starts[run]]
+        return ((1 - reached).clip(0, 1) * (y[run] > 0)).reshape(shape)
+
+    def _by_quadrature(self, y: Any, n: Any, *rates: Any) -> Any:
         # Fewer than y are seen if detection lies below the y-th least of n uniform numbers. Both
         # have beta distributions, and a quadrature over the narrower gives about five digits.
         y, n, p, phi = (x[..., None] for x in np.broadcast_arrays(y, n, *rates))

@@ -1,12 +1,13 @@
 """A model with one stage: initial distribution × dynamics × arrivals × observation."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..common.law import Law
-from ..common.limits import TOLERANCE
+from ..common.limits import TOLERANCE, LimitError
 from ..common.types import Array, Integers
 from ..engine import one_stage as engine
 from ..engine import one_step
@@ -18,7 +19,7 @@ from ..fitting.protocol import MISSED, Score, Survey
 from ..patches.infinite_patch import survive_and_arrive
 from ..surveys.counts import Counts
 from .count_laws import ARRIVALS, Poisson
-from .counted import Counted, naming_sites
+from .counted import NO_POSTERIOR, Counted, naming_sites
 from .dynamics import Dynamics, slope_of
 from .observations import OBSERVATIONS, Observation
 
@@ -174,17 +175,29 @@ class OneStage(Counted):
         return super().slopes(survey, rates)
 
     def smooth(self, survey: Survey, rates: Rates) -> Posterior:
-        chain = self.chain(survey, rates)
+        return self._posterior(survey, rates, self.chain(survey, rates))
+
+    def filter(self, survey: Survey, rates: Rates) -> Posterior:
+        chain, one_by_one = self.chain(survey, rates), partial(super().filter, survey, rates)
+        # The Taylor form cannot share a pass, but it alone is quick for many animals rarely seen.
+        if engine.suits_taylor(chain) and chain.visit_rates.mean() < 0.01 and survey.y.max() < 50:
+            return one_by_one()
+        try:
+            return self._posterior(survey, rates, chain._replace(filtering=True))
+        except LimitError:
+            return one_by_one()
+
+    def _posterior(self, survey: Survey, rates: Rates, chain: Chain) -> Posterior:
         if not self._dynamics.linear:
-            laws = self._laws(survey, rates)
+            laws = self._laws(survey, rates, chain)
             return Posterior(lambda: laws)
         with naming_sites(survey):
             out = engine.solve(chain, TOLERANCE)
-        self.refuse_impossible(survey, rates, out.log_likelihood, "abundance has no posterior")
+        self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
         self._project(chain.terms, out.mean, out.variance, engine.periods_counted(survey.y))
         known = out.mean.max() < _LARGEST_MEAN_FOR_VARIANCE and not np.isnan(out.variance).any()
         moments = out.mean, out.variance if known else None
-        return Posterior(lambda: self._laws(survey, rates), moments)
+        return Posterior(lambda: self._laws(survey, rates, chain), moments)
 
     def _project(self, terms: Array, mean: Array, variance: Array, counted: Integers) -> None:
         """Carry the moments on from each site's last count, as linear dynamics allow."""
@@ -197,10 +210,10 @@ class OneStage(Counted):
             np.copyto(mean[:, t], survival * m + arriving, where=counted <= t)
             np.copyto(variance[:, t], (survival + offspring) ** 2 * v + noise, where=counted <= t)
 
-    def _laws(self, survey: Survey, rates: Rates) -> Laws:
+    def _laws(self, survey: Survey, rates: Rates, chain: Chain) -> Laws:
         with naming_sites(survey):
-            out, found = engine.smoothed_laws(self.chain(survey, rates), TOLERANCE)
-        self.refuse_impossible(survey, rates, out.log_likelihood, "abundance has no posterior")
+            out, found = engine.smoothed_laws(chain, TOLERANCE)
+        self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
         laws = np.empty(survey.y.shape[:2], dtype=object)
         for site, (lowest, sizes, pmfs) in found.items():
             for t, pmf in enumerate(np.split(pmfs, sizes.cumsum()[:-1])):

@@ -1,13 +1,14 @@
 """Populations with stages: the model of Zipkin et al. (2014), for any life cycle."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ..common.limits import TOLERANCE
+from ..common.limits import TOLERANCE, LimitError
 from ..common.types import Array, Integers, Mask
 from ..engine import saddlepoint
 from ..engine import stages as lattice
@@ -19,7 +20,7 @@ from ..fitting.protocol import MISSED, Score, Survey
 from ..patches.infinite_patch import survive_and_arrive
 from ..surveys.counts import Counts
 from .base import HiddenChain
-from .counted import Counted, naming_sites
+from .counted import NO_POSTERIOR, Counted, naming_sites
 from .life_cycle import PARTS, LifeCycle, as_entries
 from .stage_laws import Joints, Moments
 
@@ -355,7 +356,7 @@ class StagePopulation(Counted):
     def _laws(self, survey: Survey, rates: Rates, tolerance: float) -> Joints | Moments:
         found: dict[int, Any] = {}
         out = self._solve(survey, self._arrays(survey, rates), tolerance, found)
-        self.refuse_impossible(survey, rates, out.log_likelihood, "abundance has no posterior")
+        self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
         by_site = [found[site] for site in range(len(found))]
         if self._method == "exact":
             return Joints(by_site)
@@ -364,6 +365,16 @@ class StagePopulation(Counted):
 
     def smooth(self, survey: Survey, rates: Rates) -> Posterior:
         return self._laws(survey, rates, TOLERANCE).posterior()
+
+    def filter(self, survey: Survey, rates: Rates) -> Posterior:
+        """Each shorter survey has a saddlepoint of its own, so only the lattice shares a pass."""
+        if self._method == "exact":
+            with suppress(LimitError):
+                found: dict[int, Any] = {}
+                out = lattice.solve(self._arrays(survey, rates), TOLERANCE, {}, found, True)
+                self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
+                return Joints([found[site] for site in sorted(found)]).posterior()
+        return super().filter(survey, rates)
 
     def draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
