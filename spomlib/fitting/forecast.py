@@ -1,21 +1,20 @@
 """The years after a survey, by simulation."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.special import chdtri
 
 from ..common.arguments import whole
-from ..common.limits import MAX_VALUES, refuse_over
+from ..common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
 from ..common.progress import progress
 from ..common.types import Array, Integers
 from ..surveys.counts import Counts
 from .abundance import in_total, table
+from .draws import plausible
 from .mixed import Mixed
-from .optimiser import across_ridge
 from .parameters import over_interval
 from .prediction import normal_quantile
 from .predictor import Predictor, variables_of
@@ -89,7 +88,8 @@ def simulate(
     paths: int,
     rng: np.random.Generator,
 ) -> Forecast:
-    years, draws = whole("years", years, least=1), whole("draws", draws)
+    years = whole("years", years, least=1, limit=MAX_STEPS)
+    draws = whole("draws", draws, limit=MAX_REPEATS)
     problem, paths = solution.problem, whole("paths", paths, least=1)
     model, sites = problem.model, len(solution.counts.sites)
     size = max(draws, 1) * paths * sites * (years + 1) * len(model.stages or "1")
@@ -154,7 +154,8 @@ def _site_effects(solution: Solution, point: Array, rng: np.random.Generator) ->
     problem, effects = solution.problem, solution.result.effects
     if not isinstance(problem, Mixed) or effects is None or not problem.by_sites:
         return None
-    nodes, weights = problem.site_law(solution.linked(point), effects)
+    near = effects if point is solution.estimate else None  # A draw has just been evaluated.
+    nodes, weights = problem.rough().site_law(solution.linked(point), near)
     return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
 
 
@@ -175,33 +176,3 @@ def _future_values(
         if len(shape) > 2 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
             raise ValueError(f"{name} has shape {shape}, and (site, interval) is {full}")
     return values
-
-
-def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Normal draws of the point. Near a boundary those can be absurd, so the likelihood has a veto.
-
-    With no draws, it is the estimate alone.
-    """
-    axes, problem, result = solution.error_axes, solution.problem.rough(), solution.result
-    least = result.log_likelihood - chdtri(max(axes.shape[1], 1), 1e-6) / 2
-    if not draws:
-        yield solution.estimate
-    size, to_z = len(result.beta), problem.to_z
-    information: Any = np.linalg.pinv(to_z.T @ result.covariance @ to_z, 1e-14, hermitian=True)
-    for _ in range(draws):
-        for _ in range(200):
-            point = solution.estimate + axes @ rng.standard_normal(axes.shape[1])
-            drawn, slope = point[:size] @ to_z, (result.beta - point[:size]) @ to_z @ information
-            try:
-                z = across_ridge(problem, drawn, information, slope)
-                if problem.evaluate(z, 1e-6)[0] > least:
-                    point[:size] += problem.basis @ (z - drawn)
-                    yield point
-                    break
-            except ValueError:
-                continue
-        else:
-            raise ValueError(
-                "the estimates' error is too far from normal to draw from: simplify the model, or "
-                "take the estimates as known with draws=0"
-            )

@@ -151,17 +151,29 @@ class Mixed(Problem):
             return Effects(np.zeros((sites, 0)), np.zeros((sites, 0, 0)), *years)
         linked = self.linked(self.basis @ z)
         self.add_years(linked, years[0])
-        nodes, weights = self.site_law(linked, self._quadrature)
+        nodes, weights = self.site_law(linked)
         mean = np.einsum("ks,ksi->si", weights, nodes)
         covariance = np.einsum("ks,ksi,ksj->sij", weights, nodes - mean, nodes - mean)
         return Effects(mean, np.linalg.cholesky(covariance), *years)
 
-    def site_law(self, linked: Rates, near: Quadrature | Effects) -> tuple[Array, Array]:
-        """The sites' effects given the counts: their nodes, and weights (node, site)."""
-        start = (near.mean, near.root) if isinstance(near, Quadrature) else near[:2]
+    def site_law(self, linked: Rates, near: Effects | None = None) -> tuple[Array, Array]:
+        """The sites' effects given the counts: their nodes, and weights (node, site).
+
+        The nodes start from `near`, or else from where the last evaluation left them.
+        """
+        start = near[:2] if near else (self._quadrature.mean, self._quadrature.root)
         quadrature = Quadrature(*start, self.order)
         weights = self._integrate(quadrature, linked, self.tolerance)[1]
         return quadrature.nodes, weights
+
+    def start_nodes(self, effects: Effects, beta: Array, other: Array) -> None:
+        """Place the nodes for `other` coefficients, from the effects at `beta`.
+
+        Nodes that stretched with a larger standard deviation would ask for vast, costly rates.
+        """
+        if at := [self.names.index((group.sd, "Intercept")) for group in self.by_sites]:
+            scale, nodes = np.exp((beta[at] - other[at]).clip(max=0)), self._quadrature
+            nodes.mean, nodes.root = effects.site_mean * scale, effects.site_root * scale[:, None]
 
     def posterior(self, linked: Rates, effects: Effects) -> Posterior:
         nodes, weights = self.site_law(linked, effects)
