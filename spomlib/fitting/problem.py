@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..common.limits import LimitError
 from ..common.progress import evaluated
 from ..common.types import Array
 from .parameters import Rates, summed_to
@@ -108,7 +109,7 @@ class Problem:
     def linked_within_reach(self, z: Array) -> dict[str, Array]:
         linked = self.linked(self.basis @ z)
         if faint := self.faint_detection(self.natural(linked)):
-            raise ValueError(f"{faint[0]} is too low for this model to be computed")
+            raise LimitError(f"{faint[0]} is too low for this model to be computed")
         return linked
 
     def score(self, linked: Rates, tolerance: float) -> Score:
