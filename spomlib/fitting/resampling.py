@@ -10,6 +10,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..common.arguments import whole
+from ..common.limits import MAX_REPEATS
 from ..common.progress import quiet
 from ..common.types import Array, Seed
 from ..surveys.counts import Counts
@@ -110,8 +111,9 @@ def _run(
 ) -> tuple[Array, int]:
     from joblib import Parallel, delayed
 
+    replicates = whole("replicates", replicates, least=2, limit=MAX_REPEATS)
     # Each replicate has a stream of its own, so that no worker's share matters.
-    streams = np.random.default_rng(rng).spawn(whole("replicates", replicates, least=2))
+    streams = np.random.default_rng(rng).spawn(replicates)
     information = summit(_on(solution, solution.counts), solution.result).information
     tasks = (delayed(_attempt)(replicate, solution, information, stream) for stream in streams)
     results = Parallel(n_jobs=jobs, return_as="generator")(tasks)
