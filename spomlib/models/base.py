@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.limits import MAX_SURVEYS, LimitError
+from ..common.limits import MAX_STEPS, MAX_SURVEYS, LimitError, refuse_over
 from ..common.types import Array, Integers, Seed
 from ..fitting.fit import Fit
 from ..fitting.parameters import Rates, checked_rates, over_interval, summed_to, until
@@ -82,6 +82,7 @@ class HiddenChain(Model, ABC):
             if not isinstance(size, int | np.integer) or size < 1:
                 raise ValueError(f"{name} must be a whole number of at least 1, not {size!r}")
         _refuse_oversize(math.prod(map(int, shape)) * len(self.classes or "1"))
+        refuse_over(MAX_STEPS, periods, "periods")
         model, given = self.resolve(rates, None)
         values = model.checked(given, shape)
         counts, abundance = model.draw(values, shape, np.random.default_rng(rng))
