@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..common.arguments import whole
-from ..common.limits import MAX_VALUES, refuse_over
+from ..common.limits import MAX_STEPS, MAX_VALUES, refuse_over
 from ..common.progress import progress
 from ..common.types import Array, Seed
+from ..fitting.draws import plausible
 from ..fitting.fit import Fit
-from ..fitting.forecast import Forecast, future_rates, plausible
+from ..fitting.forecast import Forecast, future_rates
 from ..fitting.parameters import over_interval
 from ..fitting.prediction import normal_quantile
 
@@ -88,6 +89,7 @@ class OccupancyFit(Fit):
             return super().forecast(years, covariates=covariates, draws=draws, paths=paths, rng=rng)
         model, table = self._scenario(patches)
         years, paths = whole("years", years, least=1), whole("paths", paths, least=1)
+        refuse_over(MAX_STEPS, years, "years")
         size = max(whole("draws", draws), 1) * paths * len(table) * (years + 1)
         refuse_over(4 * MAX_VALUES, size, "the number of simulated states", "; take fewer paths")
         solution, rng = self.solution, np.random.default_rng(rng)
