@@ -12,6 +12,15 @@ import pytest
 
 import spomlib as sp
 
+# A fit with a formula, whose routines are the quickest to compile.
+LANDSCAPE = """
+import numpy as np, spomlib as sp
+model = sp.PatchOccupancy(np.random.default_rng(0).uniform(1, 9, (40, 2)))
+fixed = dict(distance=1, detection=1)
+survey = model.simulate(periods=8, rng=0, occupancy=0.5, beta=0.3, survival=0.7, **fixed)
+assert model.fit(survey.counts, survival="~ year", colonization=0, **fixed).converged
+"""
+
 
 @pytest.mark.slow
 @pytest.mark.package
@@ -78,12 +87,14 @@ def test_wheel_sdist_and_git_url(root, tmp_path):
         run("chmod", "-R", "u+w", package)
         blocked.unlink()
     assert expected["converged"] and not list(package.rglob("*.nbi"))
+    run(binaries / "python", "-c", LANDSCAPE)
+    assert list(package.rglob("*.nbi"))
 
     sources = [
         *tmp_path.glob("dist/*.tar.gz"),
         *[f"git+{root.as_uri()}"] * (root / ".git").exists(),
     ]
-    tried = None
+    tried = installed()
     for source in sources:
         run(*install, "--force-reinstall", "--no-deps", source)
         if installed() != tried:  # The same bytes would only be compiled again.
