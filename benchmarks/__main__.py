@@ -11,7 +11,7 @@ import numpy as np
 
 import spomlib as sp
 
-from . import field, landscapes, large, stages, synthetic
+from . import field, landscapes, large, scaling, stages, synthetic
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
@@ -33,6 +33,7 @@ for row in chain(
     synthetic.gradients(),
     synthetic.scaling(),
     large.rows(),
+    scaling.rows(),
     stages.rows(),
     [synthetic.simulation()],
     on_data,

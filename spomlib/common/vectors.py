@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .limits import MAX_COUNT, refuse_over
 from .types import Array
 
 
@@ -56,6 +57,7 @@ def whole(name: str, values: ArrayLike, stages: int | None = None) -> list[int]:
     array = amounts(name, values, stages)
     if np.any(array % 1):
         raise ValueError(f"{name} must hold whole numbers, not {array[array % 1 > 0][0]:g}")
+    refuse_over(MAX_COUNT, array.max(), name)
     return [int(value) for value in array]
 
 
