@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .common.limits import LimitError, refuse_over
+from .common.limits import TOLERANCE, LimitError, refuse_over
 from .fitting.diagnosis import FitWarning, Result, diagnose
 from .fitting.formulas import VERSION
 from .fitting.mixed import Effects, Mixed
@@ -36,15 +36,18 @@ _MODELS: dict[str, Any] = {
 
 #: No search ends with more nodes along an effect, or with more in a grid of over 5 a side.
 MAX_NODES, MAX_GRID = 50, 400
-MAX_STAGES = 200
+#: The stages of a life cycle, and the characters of one entry of its matrices.
+MAX_STAGES, MAX_ENTRY = 200, 2_000
+#: The steps that checking a file of the first format may take: a second or two.
+MAX_CHECK = 1e8
 
 
 def load_fit(path: str | os.PathLike[str]) -> Any:
     """Open a fit that `Fit.save` wrote, in this or an earlier release, running no code from it.
 
     A file that was edited is refused. One of the first format has no checksum, so its results are
-    computed again, and a `FitWarning` tells of any that differ. A formula whose meaning has since
-    been corrected keeps the meaning that it had, with a `FitWarning`.
+    computed again, unless its counts are large, and a `FitWarning` tells of any that differ. A
+    formula whose meaning has since been corrected keeps the meaning that it had, with a warning.
     """
     try:
         document = json.loads(Path(path).read_bytes())
@@ -61,10 +64,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         checked = "checksum" in document or document["version"] > 1
         if checked and document["checksum"] != checksum(document):
             raise ValueError("it was edited after it was saved, so its checksum does not match")
-        options = document["model"]["options"]
-        for part in ("stages", "classes"):
-            refuse_over(MAX_STAGES, len(options.get(part, ())), f"the number of its {part}")
-        model = _MODELS[document["model"]["kind"]].from_options(options)
+        model = _model(document["model"]["kind"], document["model"]["options"])
         solution = _rebuilt(model, document)
         messages = [
             f"{p.parameter.name}: this fit keeps the meaning that {p.formula.text!r} had when it "
@@ -95,6 +95,14 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         RecursionError,
     ) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _model(kind: str, options: dict[str, Any]) -> Any:
+    for part in ("stages", "classes"):
+        refuse_over(MAX_STAGES, len(options.get(part, ())), f"the number of its {part}")
+    for entry in (x for part in options.get("entries", {}).values() for x in part):
+        refuse_over(MAX_ENTRY, len(str(entry)), "the length of an entry of its life cycle")
+    return _MODELS[kind].from_options(options)
 
 
 def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
@@ -137,12 +145,24 @@ def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
 
 
 def _differing(solution: Solution) -> str:
-    problem, saved = solution.problem, solution.result
+    """Which result of a file with no checksum is wrong, as far as that can be told quickly."""
+    problem, saved, y = solution.problem, solution.result, solution.counts.values
+    if isinstance(problem, Mixed) or isinstance(problem.model, EqualPatches | PatchOccupancy):
+        raise ValueError("it has lost its checksum")
+    model, rates, z = problem.model, solution.rates(), problem.coordinates(saved.beta)
+    seen = min([1, *(rates[p.name].min() for p in model.parameters if p.role == "detection")])
+    with np.errstate(all="ignore"):
+        states = 10 + max(np.nanmax(y) / seen, *(rate.max(initial=0) for rate in rates.values()))
+        steps = np.prod(y.shape[:2]) * states ** max(2, len(model.stages or ()))
+    if not steps < MAX_CHECK:
+        return ""
     try:
-        found = diagnose(problem, exactly(problem, problem.coordinates(saved.beta)))
+        if not np.isclose(problem.evaluate(z, TOLERANCE)[0], saved.log_likelihood, 1e-8, 1e-6):
+            return "log-likelihood"
+        if steps * len(z) > MAX_CHECK:
+            return ""
+        found = diagnose(problem, exactly(problem, z))
     except ValueError:
-        return "log-likelihood"
-    if not np.isclose(found.log_likelihood, saved.log_likelihood, rtol=1e-8, atol=1e-6):
         return "log-likelihood"
     scale = np.sqrt(np.outer(*[np.diag(found.covariance)] * 2))
     regular = found.notes == saved.notes and found.converged

@@ -49,9 +49,11 @@ def parsed(code: str, r_remainders: bool) -> ast.expr:
     """The tree of a factor. R's %% and %/% bind before * and /, where Python's % does not."""
     try:
         tree = ast.parse(code.strip(), mode="eval").body
-    except (RecursionError, MemoryError):
+    except (RecursionError, MemoryError, SyntaxError) as error:
+        if isinstance(error, SyntaxError) and "too many nested" not in str(error):
+            raise
         raise LimitError(
-            f"its operations are nested deeper than the limit of {MAX_DEPTH}"
+            f"it is nested past the limit of {MAX_DEPTH} operations or 200 brackets"
         ) from None
     depth, level = 0, [tree]
     while level := [x for node in level for x in ast.iter_child_nodes(node)]:  # type: ignore[misc]
@@ -157,12 +159,10 @@ class Expressions:
         result = op(*(x * np.float64(1) for x in values))
         if constant and op is operator.pow and np.isinf(result):
             raise LimitError(f"{ast.unparse(node)} is beyond the limit of 1e308 on a number")
+        if "f" in kinds or op is operator.truediv:
+            return result
         whole = np.all((np.abs(result) < 2**53) & (result % 1 == 0))
-        return (
-            result.astype(int)
-            if whole and "f" not in kinds and op is not operator.truediv
-            else result
-        )
+        return result.astype(int) if whole else result  # Whole numbers name levels with no ".0".
 
     def _on_text(self, op: Any, values: list[Any], node: ast.AST, rows: int) -> Any:
         cure = "For numbers write as.numeric(x), with the labels in place of x"
@@ -221,7 +221,9 @@ class Expressions:
             return pd.Series(text, frame.index, object) if self._corrected else text
         if name == "numeric" and self._corrected and getattr(x, "_self_options", None):
             return _level_numbers(x, learnt)
-        if name == "numeric" or (self._corrected and name != "I" and not isinstance(x, dict)):
+        if name == "numeric" or (
+            self._corrected and name not in ("I", "abs") and not isinstance(x, dict)
+        ):
             x = self._as_numbers(x, node)
         if name in _BASES:
             self._spend_on_basis(name, x, rest, named, len(frame))

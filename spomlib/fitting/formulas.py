@@ -105,17 +105,19 @@ class Formula:
         """Each factor's value. The first time, the size is checked before any column is made."""
         expressions, first = self._expressions, self._columns is None
         expressions.most = most if first else None
-        factors = {key: expressions.value(tree, frame) for key, tree in self._trees.items()}
+        factors, widths, least = {}, {}, 0
+        for key, tree in self._trees.items():
+            factors[key] = expressions.value(tree, frame)
+            if first:
+                widths[key] = width(factors[key])
+                least += widths[key] - 1
+                refuse_over(most, least + 1, "the number of its columns", _cause(key, factors[key]))
         if not first:
             return factors
-        widths = {key: width(value) for key, value in factors.items()}
         categorical = {key for key, value in factors.items() if has_levels(value)}
         ours = blocks(factors_of(self._spec), categorical)
         size = sum(math.prod(widths[x] - (x in categorical) for x in block) for block in ours)
-        widest = max(widths, key=widths.__getitem__, default="")
-        cause = f". {widest} has {widths.get(widest, 0):,} levels or columns"
-        cause += ". A measurement needs no factor(), and many sites can share (1|site)"
-        refuse_over(most, max([size, *widths.values()]), "the number of its columns", cause)
+        refuse_over(most, size, "the number of its columns", ". Cross fewer factors or splines")
         refuse_over(MAX_DESIGN, rows * size, f"its {rows:,} rows times its {size:,} columns")
         for key in (x for x in factors if widths[x] == (x in categorical)):
             expressions.advice.append(
@@ -139,7 +141,7 @@ class Formula:
             uses = Counter(names.values())
             names = {i: restored(keys[i], exact=uses[name] > 1) for i, name in names.items()}
         categorical = {factor.expr for factor in table.model_spec.factor_contrasts}
-        absolute = {"Intercept"}
+        absolute = {keys[i] for i in names if names[i] == "Intercept" and (values[:, i] == 1).all()}
         for _, scoped_terms, columns in table.model_spec.structure:
             parts = [part for scoped in scoped_terms for part in scoped.factors]
             # Every level has a column, so none is measured from another.
@@ -163,6 +165,15 @@ class Formula:
                 str(error).partition("\n")[0].split(" They are being")[0], exact=True
             )
             raise ValueError(f"{shown} {failure}{cause}") from None
+
+
+def _cause(key: str, value: Any) -> str:
+    if not has_levels(value):
+        return ""
+    return (
+        f". Each value of {key} is a level. Give a measurement as a number, without factor(). For "
+        "a difference between many sites, write (1|site)"
+    )
 
 
 def _is_logical(tree: ast.expr, value: Any) -> bool:

@@ -18,8 +18,8 @@ from .spelling import Spelling
 
 #: The terms of a formula, and the coefficients of a model.
 MAX_COEFFICIENTS = 2_000
-#: The products of terms, and the blocks, that are listed before repeats are dropped.
-MAX_PRODUCTS = 50_000
+#: The products of terms that are listed, or the steps to blocks, before repeats are dropped.
+MAX_PRODUCTS = 100_000
 #: The factors of categories in one interaction.
 MAX_CROSSED = 8
 
@@ -174,5 +174,5 @@ def _spanned(coded: list[tuple[list[str], list[str]]]) -> set[Block]:
 
     crossed = [len(whole) for _, whole in coded]
     refuse_over(MAX_CROSSED, max(crossed, default=0), "the number of factors in one interaction")
-    refuse_over(MAX_PRODUCTS, sum(2**n for n in crossed), "the number of products of its terms")
+    refuse_over(MAX_PRODUCTS, sum(3**n for n in crossed), "the number of products of its terms")
     return {block for term, whole in coded for block in parts(term, whole)}
