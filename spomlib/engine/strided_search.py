@@ -127,7 +127,6 @@ class Site:
         self.chain, self.first, self.asked, self.start = chain, chain.first[site], asked, start
         periods = np.arange(start.period if start else 0, len(y))
         y = y[periods]
-        y[0] = -1 if start else y[0]
         self.y, self.taken, self.made = y, chain.taken[site, periods], y >= 0
         if asked is not None:
             self.made[-1, asked] = False
@@ -145,6 +144,7 @@ class Site:
         fewer, more = (chain.observation.log_pmf(y, nearby, *self.rates) == -np.inf) & self.made
         self.floor = (self.taken * self.made + y * fewer).max(axis=1)
         self.ceiling = np.where(more, y + self.taken, np.inf).min(axis=1)
+        self.made[0] &= start is None
 
     def visits(self, period: Integers, states: Array) -> tuple[Any, ...]:
         """The arguments of an observation's methods, by (state, visit)."""

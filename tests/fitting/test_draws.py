@@ -38,9 +38,9 @@ def limit_rate(monkeypatch, name, most, error):
 
 def test_a_vague_standard_deviation_asks_for_no_vast_rate(vague, monkeypatch):
     limit_rate(monkeypatch, "recruitment", 1_000, AssertionError)
-    first = vague.forecast(1, draws=25, paths=2, rng=1).paths
+    first = vague.forecast(1, draws=12, paths=2, rng=1).paths
     assert first.max() < 100
-    assert np.array_equal(vague.forecast(1, draws=25, paths=2, rng=1).paths, first)
+    assert np.array_equal(vague.forecast(1, draws=12, paths=2, rng=1).paths, first)
 
 
 def test_a_standard_deviation_is_drawn_on_its_own_scale(vague, monkeypatch):

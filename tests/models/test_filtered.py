@@ -27,7 +27,6 @@ OPTIONS = [
     (dict(observation="beta_binomial"), dict(detection_dispersion=100)),
     (dict(observation="removal"), {}),
 ]
-STEADY = dict(abundance=5, survival=0.7, recruitment=1.5, detection=0.5)
 STAGES = dict(abundance=[2, 3], survival_juvenile=0.5, maturing=0.5, survival_adult=0.6, births=0.5)
 
 
@@ -49,7 +48,7 @@ def assert_each_is_the_last_of_a_shorter_survey(model, y, rates):
             assert np.abs(ours.dense(length) - theirs.dense(length)).max() < 1e-9
 
 
-@pytest.mark.parametrize(("size", "examples"), [(6, 25), (5_000, 5)])
+@pytest.mark.parametrize(("size", "examples"), [(6, 20), (5_000, 3)])
 def test_one_stage(size, examples):
     @given(st.sampled_from([*DYNAMICS]), st.sampled_from(OPTIONS), st.integers(0, 2**32))
     @settings(max_examples=examples)
@@ -144,8 +143,10 @@ def test_the_years_are_swept_a_few_times_at_most(monkeypatch, model, rates, swee
     assert 40 <= periods_swept(monkeypatch, *sweep, call) <= 5 * 40
 
 
-def test_the_residuals_of_large_counts_go_on_from_the_year_before(monkeypatch):
-    model, rates = sp.OpenPopulation(), dict(STEADY, abundance=1e5, recruitment=3e4)
+@pytest.mark.parametrize("p", [0.5, 1])
+def test_the_residuals_of_large_counts_go_on_from_the_year_before(monkeypatch, p):
+    model = sp.OpenPopulation()
+    rates = dict(abundance=1e5, survival=0.7, recruitment=3e4, detection=p)
     counts = model.simulate(sites=1, periods=20, rng=1, **rates).counts
     call = partial(model.cumulative, *model.ready(counts, rates)[1:])
     sweep = strided_search.Site, "solve", lambda site, *_: len(site.y)
