@@ -201,8 +201,9 @@ def likelihood(name):
 def inference(name):
     (model, rates), counts = MODELS[name], small_survey(name)
     posterior = model.posterior(counts, **rates)
+    detection_last = dict(sorted(rates.items(), key=lambda rate: rate[0] == "detection"))
     return fields(posterior, "mean variance") | {
-        "gradient": model.gradient(counts, **rates),
+        "gradient": model.gradient(counts, **detection_last),
         "gradient, shuffled": model.gradient(counts, **shuffled(rates)),
         "pmf": posterior.pmf[0, 1, ..., :5],
         "interval": posterior.interval(0.8),

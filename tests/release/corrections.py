@@ -16,24 +16,39 @@ class Correction(NamedTuple):
         return release in self.releases.split() and re.fullmatch(self.name, name)
 
 
+#: A new fit is of another model. A saved one answers as it did, and says so when it is opened.
+MEANING = "/terms|/degrees_of_freedom|/log_likelihood|warns: .* keeps the meaning"
+
 CORRECTIONS = [
     Correction(
         "9f396af",
         r"(inference|later_model) \w+",
         r"/gradient(, shuffled)?: the order",
-        "The two releases disagree, and the order of 9647d8b holds: the caller's.",
+        "It put recruitment before survival. Where the releases disagree, 9647d8b's order holds.",
     ),
     Correction(
         "9f396af",
-        r"abundance ~ as\.numeric\(factor\(depth\)\)",
-        "/log_likelihood",
-        "In R this is the number of the level, and not the depth. A saved fit keeps its meaning.",
+        re.escape("abundance ~ as.numeric(factor(depth))"),
+        MEANING,
+        "In R this is the number of the level, and not the depth.",
     ),
     Correction(
         "9647d8b 9f396af",
         "abundance ~ Intercept",
-        "/terms|/degrees_of_freedom|/log_likelihood",
-        "A covariate named Intercept took the intercept's place. A saved fit keeps its meaning.",
+        MEANING,
+        "A covariate of that name took the intercept's place.",
+    ),
+    Correction(
+        "9647d8b",
+        re.escape("detection ~ I(visit == 1)"),
+        MEANING,
+        "The label was compared with a number, so no visit was the first.",
+    ),
+    Correction(
+        "9647d8b",
+        re.escape("detection ~ I((x > 0) + (z > 0))"),
+        MEANING,
+        "Two true comparisons added up to 1, and in R to 2.",
     ),
     Correction("9f396af", "attributes by row", "", "Each site got another's attributes."),
     Correction("9f396af", "clock time", "", "Times of day were read as dates, and set the order."),
