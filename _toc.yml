@@ -25,6 +25,7 @@ parts:
       - file: book/guide/your-counts
       - file: book/guide/misfit
       - file: book/guide/files
+      - file: book/guide/formulas
       - file: book/guide/command-line
   - caption: In the field, and beyond
     chapters:

@@ -8,6 +8,7 @@ import ast
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,15 @@ HOW_TO_WRITE = (
 _BRACKETS = "needs brackets round each comparison, as in I((x > 1) & (x < 5))"
 
 
+@dataclass(frozen=True)
+class Categories:
+    """What C() makes. as.numeric() gives the numbers of its levels, unless it is mere text."""
+
+    values: Any
+    options: dict[str, Any]
+    is_text: bool
+
+
 def parsed(code: str, r_remainders: bool) -> ast.expr:
     """The tree of a factor. R's %% and %/% bind before * and /, where Python's % does not."""
     try:
@@ -55,8 +65,8 @@ def parsed(code: str, r_remainders: bool) -> ast.expr:
         raise LimitError(
             f"it is nested past the limit of {MAX_DEPTH} operations or 200 brackets"
         ) from None
-    depth, level = 0, [tree]
-    while level := [x for node in level for x in ast.iter_child_nodes(node)]:  # type: ignore[misc]
+    depth, level = 0, list[ast.AST]([tree])
+    while level := [x for node in level for x in ast.iter_child_nodes(node)]:
         depth += 1
     refuse_over(MAX_DEPTH, depth, "the depth to which its operations are nested")
     for node in reversed(list(ast.walk(tree))) if r_remainders else ():
@@ -79,7 +89,7 @@ class Expressions:
         self.factors: set[str] = set()
         #: The greatest number of columns of any one result, or None once that has been checked.
         self.most: int | None = None
-        self._corrected, self._work = spelling.version > 2, 0
+        self._corrected, self._work = spelling.version > 2, 0.0
         self._learnt: dict[str, dict[str, Any]] = {}
 
     def variables(self, node: ast.AST) -> list[str]:
@@ -96,7 +106,7 @@ class Expressions:
                 parts = parts[1:]
             case ast.Compare(_, [_, _, *_]):
                 raise ValueError(_BRACKETS)
-            case ast.Compare(a, _, [b]) if _bare_logic(a, node) or _bare_logic(b, node):
+            case ast.Compare(a, _, [b]) if _unbracketed(a, node) or _unbracketed(b, node):
                 self.advice.append(f"{_BRACKETS}: here & and | come first, and in R last")
             case ast.keyword(str(name)) if not name.startswith("_"):
                 pass
@@ -122,6 +132,8 @@ class Expressions:
         operands = [x for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
         values = [self.value(x, frame) for x in operands[isinstance(node, ast.Call) :]]
         named = {str(x.arg): self.value(x.value, frame) for x in getattr(node, "keywords", ())}
+        if not (isinstance(node, ast.Call) and self._called(node) in ("I", "numeric", "offset")):
+            values = list(map(_bare, values))
         if isinstance(node, ast.List):
             if not all(isinstance(x, list) or np.isscalar(x) for x in values):
                 raise ValueError("a list may hold only numbers and text")
@@ -129,7 +141,8 @@ class Expressions:
         if not (isinstance(node, ast.Call) and self._called(node) in ("C", *_BASES)):
             # A column and a matrix of one column would broadcast to a square.
             size = math.prod(np.broadcast_shapes(*map(np.shape, [*values, *named.values()])))
-            self._spend(size // max(len(frame), 1), len(frame))
+            splines = sum(width(x) for x in [*values, *named.values()] if isinstance(x, dict))
+            self._spend(max(size // max(len(frame), 1), 1) * max(splines, 1), len(frame))
         if isinstance(node, ast.Call):
             return self._call(node, values, named, frame)
         op = _OPERATORS[type(node.ops[0] if isinstance(node, ast.Compare) else node.op)]  # type: ignore[attr-defined]
@@ -200,6 +213,7 @@ class Expressions:
 
     def _call(self, node: ast.Call, values: list[Any], named: Any, frame: pd.DataFrame) -> Any:
         from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
 
         name = self._called(node).removeprefix("np.")
         learnt = self._learnt.setdefault(ast.dump(node), {})
@@ -207,11 +221,14 @@ class Expressions:
             return self.value(node.func, frame)(*values, **named)
         x, *rest = values or [named.pop(next((k for k in ("x", "data") if k in named), "x"))]
         if name in ("C", AS_TEXT):
-            factor = TRANSFORMS["C"](getattr(x, "__wrapped__", x), *rest, **named)
-            factor._self_options = {"contrasts": [*rest, None][0], **named} if name == "C" else None
-            if name == "C" and node.args and isinstance(node.args[0], ast.Name):
+            if (
+                name == "C"
+                and "levels" not in named
+                and values
+                and isinstance(node.args[0], ast.Name)
+            ):
                 self.factors.add(self.spelling.name(node.args[0].id))
-            return factor
+            return Categories(x, named | {"contrasts": rest[0]} if rest else named, name == AS_TEXT)
         if name == "ifelse":
             yes, no = (np.array(y, object) if _is_text(y) else y for y in rest)
             chosen = np.where(x, yes, no)
@@ -219,18 +236,18 @@ class Expressions:
                 return chosen
             text = np.vectorize(str, otypes=[object])(chosen)
             return pd.Series(text, frame.index, object) if self._corrected else text
-        if name == "numeric" and self._corrected and getattr(x, "_self_options", None):
+        if name == "numeric" and self._corrected and isinstance(x, Categories) and not x.is_text:
             return _level_numbers(x, learnt)
-        if name == "numeric" or (
-            self._corrected and name not in ("I", "abs") and not isinstance(x, dict)
-        ):
-            x = self._as_numbers(x, node)
+        needs_numbers = self._corrected or name == "numeric" or (_is_text(x) and name != "offset")
+        if needs_numbers and name not in ("I", "abs") and not isinstance(x, dict):
+            x = self._as_numbers(_bare(x), node)
         if name in _BASES:
             self._spend_on_basis(name, x, rest, named, len(frame))
             if self._corrected and np.ndim(named.get("knots")) == 1:
                 named["knots"] = sorted(named["knots"])
         if name in _SCALINGS + _BASES:
-            return TRANSFORMS[name](x, *rest, **named, _state=learnt)
+            call = {"f": TRANSFORMS[name], "given": [x, *rest], "named": named}
+            return stateful_eval("f(*given, **named)", call, None, learnt, None)
         if name == "log":
             return _log(x, *rest, **named)
         if rest or named:
@@ -277,7 +294,7 @@ class Expressions:
 
 
 def has_levels(value: Any) -> bool:
-    return hasattr(value, "_self_options") or (isinstance(value, pd.Series) and _is_text(value))
+    return isinstance(value, Categories) or (isinstance(value, pd.Series) and _is_text(value))
 
 
 def width(value: Any) -> int:
@@ -286,28 +303,32 @@ def width(value: Any) -> int:
         return sum(map(width, value.values()))
     if not has_levels(value):
         return math.prod(np.shape(value)[1:])
-    options = getattr(value, "_self_options", None) or {}
-    given = (n for key in ("levels", "contrasts") for n in np.shape(options.get(key)))
-    return max([len(pd.unique(np.ravel(value))), *given])
+    options: Any = value.options if isinstance(value, Categories) else {}
+    given = (n for key in ("levels", "contrasts") for n in np.shape(options.get(key, 0)))
+    return max([len(pd.unique(np.ravel(_bare(value)))), *given])
 
 
-def _level_numbers(factor: Any, learnt: dict[str, Any]) -> Any:
+def _level_numbers(factor: Categories, learnt: dict[str, Any]) -> Any:
     """As in R: numerals go by size, and words by the alphabet whatever their case."""
-    values = np.asarray(factor)
+    values = np.asarray(factor.values)
     if not learnt:
         levels = sorted(set(values.tolist()))
         try:
             levels.sort(key=float)
         except ValueError:
             levels.sort(key=lambda word: (word.casefold(), word.swapcase()))
-        learnt["levels"] = pd.Index(factor._self_options.get("levels", levels))
+        learnt["levels"] = pd.Index(factor.options.get("levels", levels))
     numbers = learnt["levels"].get_indexer(values) + 1.0
     if not numbers.all():
         raise ValueError(f"{values[numbers.argmin()]} is not among the factor's levels")
     return numbers
 
 
-def _bare_logic(side: ast.expr, comparison: ast.Compare) -> bool:
+def _bare(value: Any) -> Any:
+    return value.values if isinstance(value, Categories) else value
+
+
+def _unbracketed(side: ast.expr, comparison: ast.Compare) -> bool:
     """Whether a side of a comparison is an & or an | with no brackets round it."""
     return isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) and (
         side.col_offset == comparison.col_offset or side.end_col_offset == comparison.end_col_offset

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..common.limits import LimitError, refuse_over
 from ..common.types import Array
-from .expressions import FUNCTIONS, Expressions, has_levels, width
+from .expressions import FUNCTIONS, Categories, Expressions, has_levels, width
 from .spelling import Spelling
 from .terms import MAX_COEFFICIENTS, blocks, blocks_in_r, difference, factors_of, parse
 
@@ -74,11 +74,14 @@ class Formula:
         if self._spec is None:
             return ["Intercept"], np.ones((len(frame), 1)), np.zeros(len(frame))
         from formulaic.errors import DataMismatchWarning
+        from formulaic.transforms import C
 
         with self._explained("cannot be evaluated: "), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             with np.errstate(all="ignore"):
                 factors = self._evaluated(frame.astype(self._types), max(rows, len(frame)), most)
+                for key, x in factors.items():
+                    factors[key] = C(x.values, **x.options) if isinstance(x, Categories) else x
                 table = self._spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
             values = np.asarray(table, dtype=float)
         offsets = [i for i, name in enumerate(table.columns) if name.startswith("offset(")]
@@ -161,9 +164,8 @@ class Formula:
             cause = self._spelling.restored(str(error))
             raise LimitError(f"{shown} is too large: {cause}") from None
         except (FormulaicError, DataMismatchWarning, *_FAULTS) as error:
-            cause = self._spelling.restored(
-                str(error).partition("\n")[0].split(" They are being")[0], exact=True
-            )
+            first_line = str(error).partition("\n")[0].split(" They are being")[0]
+            cause = self._spelling.restored(first_line, exact=True)
             raise ValueError(f"{shown} {failure}{cause}") from None
 
 
@@ -181,6 +183,4 @@ def _is_logical(tree: ast.expr, value: Any) -> bool:
     while isinstance(tree, ast.Call) and ast.unparse(tree.func) == "I" and tree.args:
         tree = tree.args[0]
     is_product = isinstance(getattr(tree, "op", None), ast.Mult)
-    return pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) and not (
-        is_product or has_levels(value)
-    )
+    return np.asarray(value).dtype.kind == "b" and not is_product

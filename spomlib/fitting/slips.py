@@ -16,7 +16,7 @@ from .problem import Problem
 _LONE_POWER = re.compile(
     r"[~+]\s*((?:`[^`]+`|[\w.]+(?:\([^()]*\))?)\s*(?:\^|\*\*)\s*\d+)(?![^(]*\))"
 )
-#: No sites differ by a factor of e to this power, and no search can begin that far out.
+#: No efforts differ by a factor of e to this power.
 _VAST = 25
 
 
@@ -36,12 +36,12 @@ def _of_terms(predictor: Predictor, counts: Counts) -> Iterator[str]:
             f"as in R, {power[1]} crosses a term with itself and adds nothing. For the power, "
             f"write I({power[1]})."
         )
-    for name in sorted(formula.plain):
+    for name in sorted(x for x in formula.plain if predictor.seen[x].dtype == object):
         each = f"and each gets a coefficient. If that is meant, write C({name}). For a slope"
         values = pd.Series(predictor.seen[name].unique())
         if name in counts.dates:
             yield f"{name} holds dates, {each} over the season use day, the day of the year."
-        elif len(values) > 12 and values.astype(str).str.match(r"\d\d?:\d\d").all():
+        elif len(values) > 12 and values.str.match(r"\d\d?:\d\d").all():
             yield f"{name} holds times, {each} give them as hours, such as 6.5."
 
 
@@ -66,7 +66,8 @@ def _counts_follow(x: Array, predictor: Predictor, counts: Counts) -> bool:
         return False
     offset = np.ones(predictor.used.shape)
     offset[predictor.used] = x
-    y = counts.values[:, predictor.parameter.level == "interval" :]
+    years = {"site": slice(1), "interval": slice(1, None)}
+    y = counts.values[:, years.get(predictor.parameter.level, slice(None))]
     offset = np.broadcast_to(offset.reshape(offset.shape + (1,) * (y.ndim - offset.ndim)), y.shape)
     y, offset = y[~np.isnan(y)], offset[~np.isnan(y)]
-    return bool(y.size and y @ (log_softmax(np.log(offset)) - log_softmax(offset)) > 10)
+    return bool(y.size and y @ (log_softmax(np.log(offset)) - log_softmax(offset)) > 3)

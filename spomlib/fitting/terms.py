@@ -77,14 +77,15 @@ def _expanded(tree: Any, as_r: bool = False) -> Any:
     """The terms of formulaic's tree. In R a 1 is no term, but sets the intercept from anywhere."""
     from formulaic.parser.types import ASTNode, OrderedSet, Term
 
+    values: list[Any] = []
+    products, intercept = 0, True
+
     def product(left: Any, right: Any) -> Any:
         nonlocal products
         products += len(left) * len(right)
         refuse_over(MAX_PRODUCTS, products, "the number of products of its terms")
         return OrderedSet(a * b for a in left for b in right)
 
-    values: list[Any] = []
-    products, intercept = 0, True
     for node, added in _from_the_leaves(tree):
         if not isinstance(node, ASTNode):
             is_one = as_r and node.token == "1"

@@ -120,23 +120,19 @@ def test_formulas_as_an_r_user_types_them(survey, name, formula, plain):
 @pytest.mark.parametrize(
     ("formula", "advice"),
     [
-        ("~ I(visit == 1)", r"as.numeric\(visit\)"),
-        ("~ I(visit * 2)", "holds labels"),
-        ("~ scale(visit)", "holds labels"),
-        ("~ I((x > 1) + (x > 2))", "make numbers of comparisons"),
+        ("~ I(visit + 1)", r"holds labels.*as.numeric"),
         ("~ I(x > 1 & x < 3)", "brackets round each comparison"),
         ("~ I(!x)", "!x is x == 0"),
         ("~ x / 100", r"inside I\(\)"),
         ("~ .", "name its covariates"),
         ("~ I(x^2) + (1|x)", "random effect that is not supported"),
         ("~ water-depth", "`water-depth` in backticks"),
-        ("~ time", "holds times"),
     ],
 )
 def test_a_formula_that_would_mislead_says_how_to_write_it(survey, formula, advice):
-    x, time = np.arange(60.0), np.array([f"6:{minute:02}" for minute in range(60)])
+    x = np.arange(60.0)
     with pytest.raises(ValueError, match=advice):
-        MODEL.fit(with_covariates(survey, x=x, time=time, **{"water-depth": x}), detection=formula)
+        MODEL.fit(with_covariates(survey, x=x, **{"water-depth": x}), detection=formula)
 
 
 def test_visits_as_numbers(survey):
@@ -166,7 +162,7 @@ def test_high_powers_of_the_year_do_not_overflow(survey):
     "term", ["bs(x, df=100000000)", "bs(x, 100000000)", "poly(x, 99999 * 99999)", "cr(x, df=1e9)"]
 )
 def test_a_vast_basis_is_refused(survey, term):
-    with pytest.raises(ValueError, match="whole number up to 1,000"):
+    with pytest.raises(sp.LimitError, match="limit is 2,000"):
         MODEL.fit(with_covariates(survey, x=np.arange(60)), abundance=f"~ {term}")
 
 
@@ -184,9 +180,9 @@ def test_a_count_without_its_covariate_is_left_out(survey):
         sp.compare([found, MODEL.fit(survey, **HELD)])
 
 
-def test_dates_are_no_factor(shared):
+def test_dates_as_a_factor_draw_a_warning(shared):
     counts = sp.read_counts(shared / "faults/dates.csv")
-    with pytest.raises(ValueError, match="use day"):
+    with pytest.warns(sp.FitWarning, match="use day"):
         MODEL.fit(counts, detection="~ date")
     assert len(MODEL.fit(counts, detection="~ day").coefficients["detection"]) == 2
 

@@ -1,15 +1,18 @@
 import json
+import shutil
+from contextlib import chdir
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import spomlib as sp
-from spomlib.fitting.diagnosis import diagnose
-from spomlib.fitting.optimiser import search
-from spomlib.fitting.posing import pose
-from spomlib.fitting.saving import VERSION
-from spomlib.fitting.solution import Solution
+from spomlib import storage
+from spomlib.fitting.formulas import VERSION
+from spomlib.fitting.saving import checksum
+from tests.release import formulas
+from tests.release.answers import saved_fit
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("*.json"))
 
@@ -21,7 +24,14 @@ def path(fit, tmp_path):
 
 
 def edit(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    """As someone would who knows how the checksum is made."""
+    document = json.loads(path.read_text()) | changes
+    sealed = {"checksum": checksum(document)} if "checksum" in document else {}
+    path.write_text(json.dumps(document | sealed))
+
+
+def copy_of(name, folder):
+    return Path(shutil.copy(Path(__file__).parent / f"saved/version-{name}.json", folder))
 
 
 def test_a_fit_comes_back_whole(fit, path):
@@ -61,8 +71,8 @@ def test_files_of_every_released_version_open(name):
 )
 def test_loading_runs_no_code(path, term):
     target = path.with_name("made.npy")
-    formulas = json.loads(path.read_text())["formulas"]
-    edit(path, formulas=formulas | {"abundance": "~ " + term.format(path=str(target))})
+    saved = json.loads(path.read_text())["formulas"]
+    edit(path, formulas=saved | {"abundance": "~ " + term.format(path=str(target))})
     with pytest.raises(ValueError, match=r"not allowed|not a formula"):
         sp.load_fit(path)
     assert not target.exists()
@@ -120,13 +130,74 @@ def test_a_users_function_is_not_saved(tmp_path):
         model.fit([[[9], [11], [10]]], detection=1).save(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize("term", ["I(visit == 1)", "I((year > 2002) + (year > 2004))"])
-def test_a_formula_that_a_new_fit_refuses_still_opens(survey, tmp_path, term):
-    model, given = sp.OpenPopulation(), {"detection": f"~ {term}", "survival": 0.6}
-    with pytest.raises(ValueError, match=r"as\.numeric"):
-        model.fit(survey, **given)
-    problem = pose(model, survey, given)
-    start = problem.start(model.starts(problem.survey, problem.fixed)[0])
-    saved = sp.Fit(Solution(problem, diagnose(problem, *search(problem, [start]))))
-    saved.save(tmp_path / "fit.json")
-    assert repr(sp.load_fit(tmp_path / "fit.json")) == repr(saved)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        ("9647d8b", "abundance ~ Intercept"),
+        ("9647d8b", "detection ~ I((x > 0) + (z > 0))"),
+        ("9f396af", "abundance ~ as.numeric(factor(depth))"),
+    ],
+)
+def test_each_fit_keeps_its_own_meaning_however_often_it_is_saved(release, name, tmp_path):
+    def follows(fit):
+        return fit.model.log_likelihood(fit.counts, **fit.rates) == pytest.approx(
+            fit.log_likelihood
+        )
+
+    with chdir(tmp_path), pytest.warns(sp.FitWarning, match="keeps the meaning"):
+        old = saved_fit(release, name)
+    old.save(path := tmp_path / "again.json")
+    with pytest.warns(sp.FitWarning, match="keeps the meaning"):
+        again = sp.load_fit(path)
+    assert follows(old) and follows(again) and again.warnings == old.warnings
+
+    formulas.fit(name, old.counts).save(path)
+    new = sp.load_fit(path)
+    assert follows(new) and abs(new.log_likelihood - old.log_likelihood) > 1e-4
+    assert "keeps the meaning" not in str(new.warnings)
+    assert json.loads(path.read_text())["version"] == 3  # An older release would misread it.
+
+
+def test_older_releases_can_open_a_fit_that_they_would_read_rightly(path):
+    assert json.loads(path.read_text())["version"] == 2
+
+
+def test_the_checksum_is_checked_before_anything_is_built(path, monkeypatch):
+    path.write_text(path.read_text().replace("~ wind", "~ C(wind)"))
+    monkeypatch.setattr(storage, "_model", None)
+    with pytest.raises(ValueError, match="checksum does not match"):
+        sp.load_fit(path)
+
+
+def test_a_formula_may_build_little_more_than_the_file_has_coefficients(path):
+    edit(path, formulas=json.loads(path.read_text())["formulas"] | {"detection": "~ C(wind)"})
+    with pytest.raises(sp.LimitError, match="number of its columns"):
+        sp.load_fit(path)
+    edit(path, terms=[["detection", "x"]] * 1000, notes=[""] * 1000)
+    with pytest.raises(ValueError, match="do not match"):
+        sp.load_fit(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("2-effects", {"nodes": 10**7}, "no fit has 10,000,000 nodes"),
+        ("1-stages", {"stages": list(map(str, range(10**4)))}, "limit is 200"),
+        ("1-stages", {"entries": {"fecundity": [[[2, 0], "b*" * 10**4 + "b"]]}}, "limit is 2,000"),
+    ],
+)
+def test_a_field_that_asks_for_vast_work(name, changes, message, tmp_path):
+    model = json.loads((path := copy_of(name, tmp_path)).read_text())["model"]
+    edit(path, **changes if "nodes" in changes else {"model": model | {"options": changes}})
+    with pytest.raises(ValueError, match=message):
+        sp.load_fit(path)
+
+
+def test_a_file_with_no_checksum_is_computed_again_only_if_that_is_quick(tmp_path, monkeypatch):
+    counts = json.loads((path := copy_of("1-patches", tmp_path)).read_text())["counts"]
+    edit(path, counts=counts | {"values": (np.array(counts["values"]) * 2).tolist()})
+    with pytest.warns(sp.FitWarning, match="does not follow"):
+        sp.load_fit(path)
+    edit(path, counts=counts | {"values": (np.array(counts["values"]) * 10**6).tolist()})
+    monkeypatch.setattr(sp.PatchPopulation, "score", lambda *_: pytest.fail("it was computed"))
+    sp.load_fit(path)
