@@ -19,6 +19,10 @@ from .solution import Solution
 #: The most that the logarithm of a rate may rise past a point that is known to be plausible.
 _STEP = 1.5
 
+#: Past this standard error of its logarithm, a standard deviation may well be 0. The likelihood is
+#: then nearer to normal in the sd itself, and a log-normal tail would be far too long.
+_VAGUE = 0.5
+
 
 def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Iterator[Array]:
     """Normal draws of the point. Near a boundary those can be absurd, so the likelihood has a veto.
@@ -30,8 +34,7 @@ def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Itera
     least = result.log_likelihood - chdtri(max(axes.shape[1], 1), 1e-6) / 2
     size, to_z = len(result.beta), problem.to_z
     information: Any = np.linalg.pinv(to_z.T @ result.covariance @ to_z, 1e-14, hermitian=True)
-    groups = groups_of(problem, "site") + groups_of(problem, "year")
-    sds, unknown = [problem.names.index((group.sd, "Intercept")) for group in groups], []
+    vague, unknown = vague_sds(solution), []
 
     def vetted(shift: Array) -> Array | None:
         # An absurd rate can take minutes to refute, and a milder one on the way there does as well.
@@ -52,9 +55,7 @@ def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Itera
     for _ in range(draws):
         for _ in range(200):
             shift = axes @ rng.standard_normal(axes.shape[1])
-            # The likelihood is even in a standard deviation, and nearer to normal in it than in its
-            # logarithm, whose upper tail would be far too long.
-            shift[sds] = np.log(np.abs(1 + shift[sds]))
+            shift[vague] = np.log(np.abs(1 + shift[vague]))
             try:
                 if (point := vetted(shift)) is not None:
                     yield point
@@ -72,6 +73,14 @@ def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Itera
             f"and were left out, so the forecast's upper limits may be too low: {unknown[0]}"
         )
         warnings.warn(message, FitWarning, stacklevel=2)
+
+
+def vague_sds(solution: Solution) -> list[int]:
+    """The places among the coefficients of the standard deviations that may well be 0."""
+    problem = solution.problem
+    groups = groups_of(problem, "site") + groups_of(problem, "year")
+    sds = [problem.names.index((group.sd, "Intercept")) for group in groups]
+    return [i for i in sds if solution.result.covariance[i, i] > _VAGUE**2]
 
 
 def _rise(problem: Problem, beta: Array, shift: Array) -> float:

@@ -13,7 +13,7 @@ from ..common.progress import progress
 from ..common.types import Array, Integers
 from ..surveys.counts import Counts
 from .abundance import in_total, table
-from .draws import plausible
+from .draws import plausible, vague_sds
 from .mixed import Mixed
 from .parameters import over_interval
 from .prediction import normal_quantile
@@ -154,7 +154,8 @@ def _site_effects(solution: Solution, point: Array, rng: np.random.Generator) ->
     problem, effects = solution.problem, solution.result.effects
     if not isinstance(problem, Mixed) or effects is None or not problem.by_sites:
         return None
-    near = effects if point is solution.estimate else None  # A draw has just been evaluated.
+    # A vague sd is drawn far from its estimate, and its vetting has just left the nodes in place.
+    near = None if point is not solution.estimate and vague_sds(solution) else effects
     nodes, weights = problem.rough().site_law(solution.linked(point), near)
     return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
 

@@ -43,7 +43,7 @@ def test_a_vague_standard_deviation_asks_for_no_vast_rate(vague, monkeypatch):
     assert np.array_equal(vague.forecast(1, draws=12, paths=2, rng=1).paths, first)
 
 
-def test_a_standard_deviation_is_drawn_on_its_own_scale(vague, monkeypatch):
+def test_a_vague_standard_deviation_is_drawn_on_its_own_scale(vague, monkeypatch):
     monkeypatch.setattr(Problem, "evaluate", lambda *_: (0.0, None))  # No veto.
     result, rng = vague.solution.result, np.random.default_rng(1)
     sds = np.exp([point[-1] for point in plausible(vague.solution, 1000, rng)])

@@ -76,7 +76,7 @@ GOOD = {
     ("name", "value", "message"),
     [
         ("K", 2.5, "whole number"),
-        ("K", 10**6, "whole number from 0 to"),
+        ("K", 10**6, "the limit is 6,000"),
         ("survival", 1.2, "probability"),
         ("arrivals", lambda n: [0.9, 0.9], r"arrivals\(0\) holds probabilities"),
         ("counts", [[[[1]]]], "counts must have the shape"),
