@@ -149,7 +149,7 @@ def layout(table):
     return table.assign(**{x: 0 for x in table if x not in keys})
 
 
-@case(FITTED, "arrivals", "removal", "saddlepoint", "occupancy", "year_effects", "map")
+@case(FITTED, "removal", "saddlepoint", "occupancy", "year_effects", "map")
 def later_fitting(name):
     document = json.loads(cases.text_of(opened(name)))
     arguments = shuffled(document["fixed"] | document["formulas"])

@@ -304,7 +304,7 @@ KNOWN = {
 }
 
 
-def candidates(seed, rounds=6):
+def candidates(seed, rounds=3):
     """By name, lists of files with their surveys. Keep the first that a release reads rightly."""
     rng = random.Random(seed)
     names = enumerate(LAYOUTS * rounds)

@@ -80,10 +80,24 @@ def test_a_saved_fit_opens_whole(release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), entries("formulas.json"))
-def test_a_formula_opens_whole_and_fits_the_same_model(release, name):
-    old, fit = recorded(release, "formulas.json")[name], opened_whole(release, name)
-    require_same(release, f"saved {name}", old["saved"], formulas.of_saved(fit, name), NUMERICAL)
-    require_same(release, name, old["new"], formulas.of_new(formulas.fit(name, fit.counts)), HEIGHT)
+def test_a_saved_formula_opens_whole(release, name):
+    old = recorded(release, "formulas.json")[name]["saved"]
+    new = formulas.of_saved(opened_whole(release, name), name)
+    require_same(release, f"saved {name}", old, new, NUMERICAL)
+
+
+def refitted():
+    """A new fit costs more than opening one, so: each chosen formula, and a fifth of the rest."""
+    chosen, every = formulas.items(formulas.CHOSEN), entries("formulas.json")
+    once = {name: (release, name) for release, name in every if name in chosen}
+    return [*once.values(), *[entry for entry in every if entry[1] not in chosen][::5]]
+
+
+@pytest.mark.parametrize(("release", "name"), refitted())
+def test_a_formula_fits_the_same_model(release, name):
+    counts = sp.Counts(**json.loads(recorded(release, "saved.json.xz")[name])["counts"])
+    old = recorded(release, "formulas.json")[name]["new"]
+    require_same(release, name, old, formulas.of_new(formulas.fit(name, counts)), HEIGHT)
 
 
 @pytest.mark.parametrize(("release", "name"), entries("files.json.xz"))
