@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(RUN) pytest -n auto --maxprocesses 4
 READY := .venv/installed
 export SPOMLIB_QUIET := 1
 
-.PHONY: book notebooks lab pdf lint test validate ci sweep refresh field bench coverage mistakes seeds pins clean
+.PHONY: book notebooks lab pdf lint test validate sweep refresh field bench coverage mistakes seeds pins clean
 
 book: $(READY)
 	$(RUN) tools.site
@@ -28,12 +28,11 @@ lint: $(READY)
 
 # The browser tests open the built book. Its chapters run first, on all cores. Sphinx then uses
 # only one, and the linters take another. The tests share one pool, a file to a worker, in an order
-# that leaves the short files to the end. `ci` is `test` and `validate` in that one pool.
-test: SELECT := -m "not slow"
-test ci: $(READY)
+# that leaves the short files to the end. SLOW=1 adds the tests of `validate`.
+test: $(READY)
 	$(RUN) tools.notebooks
 	$(MAKE) --no-print-directory -j2 book lint
-	$(PYTEST) --dist loadscope --no-loadscope-reorder $(SELECT) book tests spomlib \
+	$(PYTEST) --dist loadscope --no-loadscope-reorder $(if $(SLOW),,-m "not slow") book tests spomlib \
 		--nbval --nbval-current-env --nbval-sanitize-with book/sanitize.cfg
 
 validate: book
@@ -61,12 +60,13 @@ seeds: $(READY)
 	$(RUN) tools.seeds $(OPTIONS)
 
 # Move every pin to its newest version that pyproject.toml allows. An Intel Mac takes an older
-# Numba, so the pins that go with Numba do not bind there.
+# Numba, so the pins that go with Numba do not bind there. Debian 12 takes an older soupsieve.
 pins:
 	$(PYTHON) -m venv --clear .venv
 	$(RUN) pip install --quiet --editable ".[book,test]"
 	$(RUN) pip freeze --exclude-editable | sed -E \
-		"s/^(llvmlite|numba|numpy)==.*/&; sys_platform != 'darwin' or platform_machine != 'x86_64'/" \
+		-e "s/^(llvmlite|numba|numpy)==.*/&; sys_platform != 'darwin' or platform_machine != 'x86_64'/" \
+		-e "s/^soupsieve==.*/&; python_full_version >= '3.11.5'/" \
 		> constraints.txt
 
 clean:
