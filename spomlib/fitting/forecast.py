@@ -154,9 +154,11 @@ def _site_effects(solution: Solution, point: Array, rng: np.random.Generator) ->
     problem, effects = solution.problem, solution.result.effects
     if not isinstance(problem, Mixed) or effects is None or not problem.by_sites:
         return None
-    # A vague sd is drawn far from its estimate, and its vetting has just left the nodes in place.
-    near = None if point is not solution.estimate and vague_sds(solution) else effects
-    nodes, weights = problem.rough().site_law(solution.linked(point), near)
+    # An sd that is drawn far from its estimate needs the nodes that its vetting has just placed.
+    linked, usual = solution.linked(point), solution.linked()
+    rise = max((linked[group.sd] - usual[group.sd]).item() for group in problem.by_sites)
+    far = rise > 1 or (rise != 0 and vague_sds(solution))
+    nodes, weights = problem.rough().site_law(linked, None if far else effects)
     return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
 
 
