@@ -7,6 +7,7 @@ open every earlier version: `tests/fitting/saved` keeps a file of each.
 import json
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -65,13 +66,17 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         if checked and document["checksum"] != checksum(document):
             raise ValueError("it was edited after it was saved, so its checksum does not match")
         model = _model(document["model"]["kind"], document["model"]["options"])
-        solution = _rebuilt(model, document)
+        solution = _rebuilt(model, document, int(document["version"]))
         messages = [
             f"{p.parameter.name}: this fit keeps the meaning that {p.formula.text!r} had when it "
             "was saved, which has since been corrected. Fit the model again."
             for p in solution.problem.predictors
             if p.differs_in(VERSION, solution.counts)
         ]
+        if not messages and document["version"] < VERSION:
+            # Two meanings that agree on the survey may still differ at new values.
+            with suppress(ValueError):
+                solution = _rebuilt(model, document, VERSION)
         if not checked and (differing := _differing(solution)):
             messages.append(
                 f"the saved {differing} does not follow from the saved counts and coefficients: "
@@ -105,7 +110,7 @@ def _model(kind: str, options: dict[str, Any]) -> Any:
     return _MODELS[kind].from_options(options)
 
 
-def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
+def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     size = len(document["terms"])
     # The covariance comes first. Then a file can ask for no more columns than its length warrants.
     covariance = np.array(document["covariance"], dtype=float)
@@ -113,7 +118,7 @@ def _rebuilt(model: Any, document: dict[str, Any]) -> Solution:
     if covariance.size != size**2 or len(document["notes"]) != size:
         raise mismatch
     given, counts = document["fixed"] | document["formulas"], Counts(**document["counts"])
-    problem = pose(model, counts, given, int(document["version"]), size + SPARE_COLUMNS)
+    problem = pose(model, counts, given, version, size + SPARE_COLUMNS)
     if [list(name) for name in problem.names] != document["terms"]:
         raise mismatch
     result = Result(

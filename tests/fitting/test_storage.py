@@ -162,6 +162,15 @@ def test_older_releases_can_open_a_fit_that_they_would_read_rightly(path):
     assert json.loads(path.read_text())["version"] == 2
 
 
+def test_two_meanings_that_agree_on_the_survey_give_todays_at_new_values(survey, tmp_path):
+    formula = "~ I((year < 2003) + (wind > 9)) + as.numeric(as.character(year))"
+    fit = sp.OpenPopulation().fit(survey, detection=formula, abundance=5, survival=0.7)
+    fit.save(tmp_path / "fit.json")
+    row, loaded = {"year": 2000, "wind": 10}, sp.load_fit(tmp_path / "fit.json")
+    eta = fit.coefficients["detection"] @ [1, 2, 2000]
+    assert loaded.predict("detection", row)["estimate"][0] == pytest.approx(1 / (1 + np.exp(-eta)))
+
+
 def test_the_checksum_is_checked_before_anything_is_built(path, monkeypatch):
     path.write_text(path.read_text().replace("~ wind", "~ C(wind)"))
     monkeypatch.setattr(storage, "_model", None)
