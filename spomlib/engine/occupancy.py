@@ -152,5 +152,8 @@ class MeanField:
             smoothed[t], by_pi = pi * odds / total, (odds - 1) / total * (pi > 0) * (pi < 1)
         return smoothed
 
+    def filtered(self) -> Array:
+        return self._pi.copy()
+
     def draw_last(self, size: int, rng: np.random.Generator) -> Integers:
         return rng.binomial(1, self._pi[-1], (size, self._pi.shape[1]))

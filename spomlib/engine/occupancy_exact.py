@@ -24,6 +24,13 @@ def affordable(chain: Chain) -> bool:
     return most <= MAX_UNCERTAIN and 2**most * len(chain.occupancy) <= MAX_CELLS
 
 
+def while_affordable(chain: Chain) -> Chain:
+    """The years before the first that has too many uncertain patches."""
+    room = min(MAX_UNCERTAIN, np.log2(MAX_CELLS / len(chain.occupancy)))
+    years = np.append(_uncertain(chain).sum(axis=1) > room, True).argmax()
+    return chain._replace(seen=chain.seen[:years], weight=chain.weight[:years])
+
+
 def _uncertain(chain: Chain) -> Mask:
     return ~chain.seen & (chain.weight > 0)
 
@@ -70,9 +77,14 @@ class Exact:
     def posterior(self) -> Array:
         return self.gradient()["weight"].clip(0, 1)
 
-    def totals(self) -> list[Law]:
+    def filtered(self) -> Array:
+        means = [law @ self._states(t) for t, law in enumerate(self._laws[1:])]
+        return np.reshape(means, self._chain.seen.shape).clip(0, 1)
+
+    def totals(self, filtered: bool = False) -> list[Law]:
         """For each year, the distribution of the number of occupied patches."""
-        years = zip(self._chain.seen, self._hidden, self._backward()[1], strict=True)
+        laws = self._laws[1:] if filtered else self._backward()[1]
+        years = zip(self._chain.seen, self._hidden, laws, strict=True)
         return [
             Law(
                 int(seen.sum()),

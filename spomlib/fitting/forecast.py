@@ -69,7 +69,7 @@ class Forecast:
         from ..plots import trajectory
 
         past = in_total(self._solution, level)
-        patches = self._solution.problem.model.ceiling == 1
+        patches = self._solution.problem.model.ceiling < np.inf
         return trajectory(past, ax, self.abundance(total=True, level=level), patches=patches)
 
     def _of(self, total: bool) -> tuple[Integers, tuple[str, ...] | None]:

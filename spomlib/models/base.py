@@ -62,16 +62,7 @@ class HiddenChain(Model, ABC):
         It is given all the counts or, with `filtered`, those up to and including that period.
         """
         model, survey, values = self.ready(counts, rates)
-        if not filtered:
-            return model.smooth(survey, values)
-        posteriors = []
-        for end in range(1, survey.y.shape[1] + 1):
-            early = Counts(
-                survey.counts.values[:, :end], survey.counts.sites, (), (), model.classes
-            )
-            early_rates = until(end, model.parameters, values)
-            posteriors.append(model.smooth(model.prepare(early), early_rates))
-        return last_periods(posteriors)
+        return (model.filter if filtered else model.smooth)(survey, values)
 
     def simulate(
         self, *, sites: int, periods: int, visits: int = 1, rng: Seed = None, **rates: Any
@@ -117,6 +108,14 @@ class HiddenChain(Model, ABC):
         """The model whose `describe` gave these options."""
 
     # What a subclass may refine.
+
+    def filter(self, survey: Survey, rates: Rates) -> Posterior:
+        """The filtered distributions the slow way: each is the last of a shorter survey's."""
+        posteriors = []
+        for end in range(1, survey.y.shape[1] + 1):
+            early = Counts(survey.counts.values[:, :end], survey.counts.sites, (), (), self.classes)
+            posteriors.append(self.smooth(self.prepare(early), until(end, self.parameters, rates)))
+        return last_periods(posteriors)
 
     def resolve(
         self, rates: Mapping[str, Any], counts: Counts | None

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,10 +11,8 @@ from scipy.special import expit, logit
 from ..common.limits import LimitError
 from ..common.types import Array
 from ..engine.limits import SiteLimitError
-from ..fitting.parameters import Parameter, Rates, until
-from ..fitting.posterior import Posterior, last_periods
+from ..fitting.parameters import Parameter, Rates
 from ..fitting.protocol import MISSED, Survey
-from ..surveys.counts import Counts
 from .base import HiddenChain
 from .boundary import one_sided_gradient
 
@@ -58,22 +55,6 @@ class Counted(HiddenChain):
                     rates[p.name] *= np.exp(-0.6 * shift)
             starts.append(rates)
         return starts
-
-    def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
-        """The distribution of abundance at each site and period.
-
-        It is given all the counts or, with `filtered`, those up to and including that period.
-        """
-        model, survey, values = self.ready(counts, rates)
-        return (model.filter if filtered else model.smooth)(survey, values)
-
-    def filter(self, survey: Survey, rates: Rates) -> Posterior:
-        """The filtered distributions the slow way: each is the last of a shorter survey's."""
-        posteriors = []
-        for end in range(1, survey.y.shape[1] + 1):
-            early = Counts(survey.counts.values[:, :end], survey.counts.sites, (), (), self.classes)
-            posteriors.append(self.smooth(self.prepare(early), until(end, self.parameters, rates)))
-        return last_periods(posteriors)
 
     def least_detection(self, survey: Survey) -> float:
         return 0.01 if self.stages is None else 0.03

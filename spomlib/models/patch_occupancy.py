@@ -320,6 +320,18 @@ class PatchOccupancy(HiddenChain):
             totals = passes.totals() if isinstance(passes, Exact) else None
         return _Occupancy(mean, totals)
 
+    def filter(self, survey: Survey, rates: Rates) -> Posterior:
+        """Each year has the method that it would have were it the last."""
+        passes, chain = self._possible(survey, rates), self._chain(survey, rates)[0]
+        mean, totals = passes.filtered(), None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if isinstance(passes, Exact):
+                totals = passes.totals(filtered=True)
+            elif chain.kernel is not None and self.method == "auto":
+                early = occupancy_exact.while_affordable(chain)
+                mean[: len(early.seen)] = Exact(early).filtered()
+        return _Occupancy(np.where(chain.seen, 1.0, mean).T, totals)
+
     def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
         pi, y = self._possible(survey, rates).predicted.T, survey.y
         p, blank = np.broadcast_to(rates["detection"], y.shape), np.empty(y.shape)

@@ -50,7 +50,8 @@ def test_goodness_of_fit_tells_the_right_model_from_a_wrong_one(survey, fit):
 
 
 @pytest.mark.slow
-def test_the_bootstrap_agrees_with_the_curvature(fit, capsys):
+def test_the_bootstrap_agrees_with_the_curvature(fit, capsys, monkeypatch):
+    monkeypatch.delenv("SPOMLIB_QUIET")
     result = fit.bootstrap(250, rng=1)
     assert result.summary["se"].to_numpy() == pytest.approx(fit.summary()["se"], rel=0.35)
     assert result.failures == 0 and "/250" in capsys.readouterr().err

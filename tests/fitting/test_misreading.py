@@ -56,6 +56,10 @@ def advised(text):
         (sp.OpenPopulation("trend"), dict(abundance=3, growth=1, detection=0.5)),
         (MODEL, RATES),
         (N_PATCH, dict(occupancy=0.5, beta=1, detection=0.5)),
+        (
+            sp.StagePopulation(["all"]),
+            dict(abundance=[2], survival=[[0.5]], immigration=[1], detection=[0.5]),
+        ),
     ],
 )
 def test_the_gradient_keeps_the_callers_order(model, rates):

@@ -101,6 +101,23 @@ def test_stages(options):
     assert_each_is_the_last_of_a_shorter_survey(model, y, rates)
 
 
+@pytest.mark.parametrize("method", ["auto", "mean_field"])
+@pytest.mark.parametrize("patches", [0, 5, 14])
+def test_occupancy(patches, method):
+    """Among 14 patches, the exact method serves until a year without visits."""
+    line = [[i, 0] for i in range(patches)]
+    model = sp.PatchOccupancy(line or None, method=method, degrees=False)
+    rates = dict(occupancy=0.6, survival=0.8, colonization=0.1, detection=0.6)
+    rates |= dict(beta=0.5, distance=2) if patches else {}
+    y = model.simulate(sites=patches or 3, periods=5, rng=1, **rates).counts.values.copy()
+    y[:3, :2], y[:, 2] = 1, np.nan
+    assert_each_is_the_last_of_a_shorter_survey(model, y, rates)
+    if patches == 5:
+        total = model.posterior(y, filtered=True, **rates).sum_sites()
+        short = model.posterior(y[:, :3], **rates).sum_sites()
+        assert total.variance[0, 2] == pytest.approx(short.variance[0, 2])
+
+
 def test_impossible_counts_are_named():
     with pytest.raises(ValueError, match="site 1 in period 2 are impossible"):
         sp.OpenPopulation("trend").posterior(

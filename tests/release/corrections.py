@@ -24,7 +24,13 @@ CORRECTIONS = [
         "9f396af",
         r"(inference|later_model) \w+",
         r"/gradient(, shuffled)?: the order",
-        "It put recruitment before survival. Where the releases disagree, 9647d8b's order holds.",
+        "It put recruitment before survival. The keys come in the caller's order.",
+    ),
+    Correction(
+        "9647d8b",
+        r"inference \w+",
+        "/gradient, shuffled: the order",
+        "Its keys came in the model's order, which matched the caller's only in some calls.",
     ),
     Correction(
         "9f396af",
