@@ -46,15 +46,13 @@ class HiddenChain(Model, ABC):
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
         """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
 
-        The rates that you give come in your order. One that is left at its default, such as
-        immigration, keeps its own place among them. At a rate of 0 or 1 the derivative is
-        one-sided.
+        The keys come in the model's order, so look them up by name. At a rate of 0 or 1 the
+        derivative is one-sided.
         """
         model, survey, values = self.ready(counts, rates)
         given = self.resolve(rates, survey.counts)[1]
         slopes = model.slopes(survey, values)
-        shaped = {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
-        return in_order_of(rates, shaped)
+        return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
 
     def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
         """The distribution of abundance at each site and period.
@@ -214,13 +212,6 @@ class HiddenChain(Model, ABC):
                 if unknown.any() and not (unknown & ~missed).any():
                     given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model.checked(given, survey.y.shape)
-
-
-def in_order_of(given: Mapping[str, Any], slopes: Mapping[str, Array]) -> dict[str, Array]:
-    """`slopes`, where the keys that are in `given` share out their places in its order."""
-    asked = (name for name in given if name in slopes)
-    names = (next(asked) if name in given else name for name in slopes)
-    return {name: slopes[name] for name in names}
 
 
 def _refuse_oversize(surveys: int) -> None:

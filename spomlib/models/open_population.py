@@ -80,6 +80,18 @@ class OpenPopulation(OneStage):
         self._options |= {"arrivals": arrivals} if arrivals != "poisson" else {}
         self._options |= {"observation": observation} if observation != "binomial" else {}
 
+    def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
+        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+
+        Survival and recruitment come in the caller's order. The other keys keep the model's:
+        abundance first, and detection last. At a rate of 0 or 1 the derivative is one-sided.
+        """
+        slopes = super().gradient(counts, **rates)
+        # The releases differ in the order of these two alone, and programs rely on either.
+        either = ("survival", "recruitment")
+        asked = (name for name in rates if name in either)
+        return {name: slopes[name] for name in (next(asked) if x in either else x for x in slopes)}
+
     def __repr__(self) -> str:
         return f"OpenPopulation({', '.join(f'{k}={v!r}' for k, v in self._options.items())})"
 

@@ -19,7 +19,7 @@ from ..fitting.posterior import Posterior
 from ..fitting.protocol import MISSED, Score, Survey
 from ..patches.infinite_patch import survive_and_arrive
 from ..surveys.counts import Counts
-from .base import HiddenChain, in_order_of
+from .base import HiddenChain
 from .counted import NO_POSTERIOR, Counted, naming_sites
 from .life_cycle import PARTS, LifeCycle, as_entries
 from .stage_laws import Joints, Moments
@@ -142,15 +142,14 @@ class StagePopulation(Counted):
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
         """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
 
-        The keys are in the caller's order. At a rate of 0 or 1 the derivative is one-sided. Where a
-        whole matrix is given as numbers, its zeros are part of the life cycle and no rates, so the
-        result masks them.
+        At a rate of 0 or 1 the derivative is one-sided. Where a whole matrix is given as numbers,
+        its zeros are part of the life cycle and no rates, so the result masks them.
         """
         slopes = super().gradient(counts, **rates)
         for part in PARTS:
             if part in rates and as_entries(rates[part]) is None:
                 slopes[part] = self._cycle.gathered(part, np.shape(rates[part]), slopes)
-        return in_order_of(rates, slopes)
+        return slopes
 
     def __repr__(self) -> str:
         breeders = ", breeders='survivors'" * self._survivors

@@ -49,28 +49,13 @@ def advised(text):
     return {name: formula}
 
 
-@pytest.mark.parametrize(
-    ("model", "rates"),
-    [
-        (sp.OpenPopulation(), dict(abundance=3, survival=0.7, recruitment=1, detection=0.5)),
-        (sp.OpenPopulation("trend"), dict(abundance=3, growth=1, detection=0.5)),
-        (MODEL, RATES),
-        (N_PATCH, dict(occupancy=0.5, beta=1, detection=0.5)),
-        (
-            sp.StagePopulation(["all"]),
-            dict(abundance=[2], survival=[[0.5]], immigration=[1], detection=[0.5]),
-        ),
-    ],
-)
-def test_the_gradient_keeps_the_callers_order(model, rates):
-    counts = model.simulate(sites=3, periods=3, rng=1, **rates).counts
-    forward = model.gradient(counts, **rates)
-    backward = model.gradient(counts, **dict(reversed(rates.items())))
-    assert [name for name in forward if name in rates] == list(rates)
-    assert [name for name in backward if name in rates] == list(rates)[::-1]
-    assert forward == backward
-    if "growth" in rates:
-        assert list(forward) == ["abundance", "growth", "immigration", "detection"]
+@pytest.mark.parametrize("pair", [("survival", "recruitment"), ("recruitment", "survival")])
+def test_the_gradient_has_survival_and_recruitment_in_the_callers_order(pair):
+    model, counts = sp.OpenPopulation(), [[[1], [2]]]
+    rates = dict(detection=0.5, survival=0.7, recruitment=1, abundance=3)
+    found = model.gradient(counts, **{name: rates[name] for name in pair} | rates)
+    assert list(found) == ["abundance", *pair, "detection"]
+    assert found == model.gradient(counts, **rates)
 
 
 @pytest.mark.parametrize(

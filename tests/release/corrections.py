@@ -21,16 +21,11 @@ MEANING = "/terms|/degrees_of_freedom|/log_likelihood|warns: .* keeps the meanin
 
 CORRECTIONS = [
     Correction(
-        "9f396af",
-        r"(inference|later_model) \w+",
-        r"/gradient(, shuffled)?: the order",
-        "It put recruitment before survival. The keys come in the caller's order.",
-    ),
-    Correction(
-        "9647d8b",
-        r"inference \w+",
-        "/gradient, shuffled: the order",
-        "Its keys came in the model's order, which matched the caller's only in some calls.",
+        "9647d8b 9f396af",
+        "(inference|later_model) (constant|autoreg|negative_binomial|varying|arrivals|beta_binomial"
+        "|removal|presence)",
+        "/gradient(, shuffled)?: the order",
+        "The releases differ in the order of survival and recruitment. The caller's now holds.",
     ),
     Correction(
         "9f396af",
