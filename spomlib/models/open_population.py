@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..common.types import Array
 from .count_laws import ARRIVALS, INITIALS
 from .dynamics import DYNAMICS
 from .observations import OBSERVATIONS, Observation
