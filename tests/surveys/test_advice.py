@@ -141,12 +141,6 @@ ASKED = {
         {"covariates": []},
         {"count": "wrens"},
     ),
-    "a total called count": Ask(
-        "site,year,visit1,visit2,count/ bog,2019,3,0,3/ bog,2020,5,2,7/ fen,2019,0,1,1/ "
-        "fen,2020,4,0,4",
-        {"count": ["visit1", "visit2"]},
-        {"covariates": []},
-    ),
     # Wide tables
     "unfamiliar sites, wide": Ask(WIDE.replace("site", "Lake"), {"site": "Lake"}),
     "no sites, wide": Ask(
@@ -395,6 +389,13 @@ EDITED = {
     ),
     "a slip in a date": Edit(
         long("visit", date=["2017-04-13", *DATES[1:]]), "year apart. Correct", "2017", "2019"
+    ),
+    "a total called count": Edit(
+        "site,year,visit1,visit2,count/ bog,2019,3,0,3/ bog,2020,5,2,7/ fen,2019,0,1,1/ "
+        "fen,2020,4,0,4",
+        "'count'. Delete it",
+        r",\w+(?=/|$)",
+        "",
     ),
     "a site called Sum": Edit(WIDE.replace("fen", "Sum"), "'Sum'.*rename", "Sum", "fen"),
     "units": Edit(WIDE.replace("/ b", "/ ,n,n,n,n/ b"), "Row 2.*row of units", "/ ,n,n,n,n", ""),
