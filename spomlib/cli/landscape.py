@@ -86,8 +86,8 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
         )
     _describe(found, "as surveyed", fit, None, options.forecast)
     if options.scenario:
-        from ..surveys.attributes import read_sites
         from ..surveys.options import Options
+        from ..surveys.reading import read_sites
 
         now = fit.patches
         text = tuple(name for name in now if now[name].dtype.kind != "f")

@@ -2,25 +2,27 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..common.limits import MAX_SURVEYS, refuse_over
-from .attributes import joined
-from .cells import Column
-from .checks import question
+from .cells import Column, holds_dates, is_missing, is_number, plain
 from .counts import KEY_COLUMNS, Counts
-from .covariates import stored
-from .names import SPECIES, find, in_order, plain
+from .names import SPECIES, find, in_order
 from .options import ROLES, Options, abridged, listed, plural, warn
 from .table import Table
-from .tidy import Tidy
-from .values import Parser, labels, one_spelling
+from .tidy import NUMBERED, Tidy
+from .values import Parser, labels, one_spelling, rows_of
 
 #: An array may have this many places, or this many for each count, though nearly all are empty.
 MAX_SPARSE, MAX_FOR_EACH = 1_000_000, 5_000
+#: With fewer counts, the signs of a wrong role arise by chance.
+ENOUGH = 10
+OF_THE_SITE = {"elevation", "elev", "altitude", "latitude", "lat", "longitude", "lon"}
 
 
 class Assembly:
@@ -165,3 +167,122 @@ class Assembly:
 def _where(column: Column, row: Any) -> str:
     condition = {column.headings[row]: str(column.cells[row])}
     return f"give where={json.dumps(condition, ensure_ascii=False)}"
+
+
+def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
+    """The table's other columns, with a row for each of `sites`."""
+    if not table.columns:
+        return table
+    places = table.columns[key].rows.astype(str).astype(object) + " of the attributes"
+    names, rows = rows_of(sites, replace(table.columns[key], rows=places))
+    spare = names.delete(rows[rows >= 0])
+    if absent := [site for site, row in zip(sites, rows, strict=True) if row < 0]:
+        hint = f" These names there match no site: {listed(spare)}." if len(spare) else ""
+        raise ValueError(
+            f"The attributes' column {key!r} lacks {len(absent):,} of the {len(sites):,} sites "
+            f"that have counts: {listed(absent)}.{hint} Spell each name alike in both tables, "
+            "and see that site= names the counts' column of sites."
+        )
+    if len(spare):
+        options.note("left out", f"the attributes of {listed(spare)}, which have no counts")
+        if not options.where:
+            warn(f"These sites have attributes but no counts, and were left out: {listed(spare)}.")
+    others = {name: column for name, column in table.columns.items() if name not in ("", key)}
+    options.note("attributes", f"{listed(others)}, joined by {repr(key) if key else 'row names'}")
+    columns = {name: Column.of(name, x.cells[rows], places[rows]) for name, x in others.items()}
+    return Table(columns, table.delimiter)
+
+
+def stored(
+    name: str,
+    column: Column,
+    values: NDArray[Any],
+    index: tuple[NDArray[np.int64], ...],
+    counts: NDArray[np.float64],
+    sites: list[str],
+    fixed: bool | None,
+) -> NDArray[Any]:
+    """The smallest array that holds the values, and invents none for a visit that was made.
+
+    One that is `fixed` may not change within a site. With None, that is judged from its name and
+    its values.
+    """
+    present = ~pd.isna(values)
+
+    def along(*axes: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
+        """An array of each group's first value, that beside each count, and where they differ."""
+        shape = [counts.shape[axis] if axis in axes else 1 for axis in range(3)]
+        groups = np.ravel_multi_index([index[axis] * (axis in axes) for axis in range(3)], shape)
+        array = np.full(shape, None if values.dtype == object else np.nan)
+        filled, first = np.unique(groups[present], return_index=True)
+        array.flat[filled] = values[present][first]
+        return array, array.flat[groups], present & (values != array.flat[groups])
+
+    site = index[0]
+    by_site, _, changes = along(0)
+    # It seems fixed if it differs between sites, and changes in so few that they look like slips.
+    changing = np.unique(site[changes])
+    rows = np.bincount(site[present & ~np.isin(site, changing)], minlength=len(sites))
+    steady = by_site.ravel()[rows >= 3]
+    few = len(changing) <= max(1, len(steady) / 20)
+    seems_fixed = few and len(set(steady)) > 1 and present.mean() > 0.5
+    if fixed or (fixed is None and (seems_fixed or plain(name) in OF_THE_SITE)):
+        if not changes.any():
+            return by_site
+        here = np.flatnonzero(present & (site == site[changes.argmax()]))
+        is_usual = values[here] == pd.Series(values[here]).value_counts().idxmax()
+        odd, usual = here[is_usual.argmin()], here[is_usual.argmax()]
+        hint = " If it may change, list those that may not, or none, with site_covariates=."
+        hint += " If the table has several sites, name their column with site=." * (len(sites) == 1)
+        column.fail(
+            odd,
+            f"this site covariate changes within site {sites[site[odd]]}: it is "
+            f"{column.cells[odd]!r} here and {column.cells[usual]!r} in row {column.rows[usual]}."
+            + ("" if fixed else hint),
+        )
+    unknown = ~np.isnan(counts[index]) & ~present
+    for axes in ((), (0,), (1,), (2,), (0, 1), (0, 1, 2)):
+        array, expected, changes = along(*axes)
+        if not changes.any() and (len(axes) == 3 or pd.isna(expected[unknown]).all()):
+            return array
+    column.fail(
+        changes.argmax(),
+        "this covariate differs between the stages of one visit. Make them agree, or list the "
+        "covariates to keep with covariates=.",
+    )
+
+
+def question(values: Any, axes: dict[str, Any], tidy: Tidy, options: Options) -> None:
+    """`values` has the axes of `ROLES`, and no zeros filled in."""
+    made, origins = ~np.isnan(values), tidy.origins
+    for axis, role in enumerate(ROLES):
+        if made.sum() >= ENOUGH and len(axes[role]) > 1 and made.sum(axis).max() == 1:
+            roles = "; ".join(f"{x}s from {origins[x]}" for x in ROLES if x in origins)
+            warn(
+                f"No two counts differ in their {role} alone, as in a repeated survey they would. "
+                f"The reading was: {roles}. Rename a column that has the wrong role."
+            )
+            break
+        each = np.moveaxis(np.nan_to_num(values), axis, 0).reshape(len(axes[role]), -1)
+        top = each.sum(axis=1).argmax()
+        of_several = ((each > 0).sum(axis=0) > 2).sum() > 1 and each[top].sum() >= ENOUGH
+        if of_several and (2 * each[top] == each.sum(axis=0)).all():
+            warn(f"The {role} {axes[role][top]!r} is the sum of the others. Delete a total.")
+
+    def may_be_sites(name: str, column: Column) -> bool:
+        kinds = column.distinct()
+        if not all(is_number(x) or is_missing(x, options.missing) for x in kinds):
+            return len(kinds) > max(1, len(values) / 2) and not holds_dates(name, kinds)
+        if "site" in origins:  # numbers that the rows' own would be mistaken for
+            return {*map(str, kinds)} == {*axes["site"]} and not column.numbers_the_rows()
+        return "dates" in origins.get("visit", "") and 1 < len(kinds) <= len(column.cells) / 2
+
+    reading = origins.get("site", "all rows are of one")
+    answered = options.covariates is not None or options.sites_across is False
+    if answered or ("site" in origins and reading != NUMBERED):
+        return
+    if names := listed((k for k, x in tidy.covariates.items() if may_be_sites(k, x)), " or "):
+        warn(
+            f"No column is recognised as the site ({reading}). If {names} holds the sites, "
+            "name it with site=. If not, list the covariates with covariates=."
+        )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .dates import holds_dates
+from .cells import holds_dates
 from .options import plural
 from .writing import write_csv
 

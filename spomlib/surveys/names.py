@@ -1,12 +1,12 @@
-"""What a column's name says about it."""
+"""What a column's name says: its role, and in a wide table the survey that it belongs to."""
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
-from .cells import words_of
-from .dates import MONTHS, YEAR, is_date
-from .options import Options, listed
+from .cells import MONTHS, YEAR, is_date, parse_date, plain, words_of
+from .options import Options, listed, warn
 
 USUAL = {
     "site": "site siteid sitename sitecode siteno sites plot plotid location locality station "
@@ -31,6 +31,11 @@ SEQUENCES = (
     {word: i for i, word in enumerate(["first", "second", "third", "fourth", "fifth", "sixth"])},
     {word: i for i, word in enumerate(["early", "mid", "middle", "late"])},
 )
+#: What may tell one visit from another, beside a number.
+ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
+
+#: What a column's name tells of its counts: some of site, year (or date), visit and stage.
+Keys = dict[str, str | int]
 
 
 class SurveyName(NamedTuple):
@@ -39,11 +44,6 @@ class SurveyName(NamedTuple):
     stem: str
     year: int | None
     visit: str | None
-
-
-def plain(name: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def find(wanted: str, names: Sequence[str], option: str) -> str:
@@ -121,3 +121,211 @@ def in_order(labels: Iterable[str], role: str) -> list[str]:
     labels = sorted(set(labels), key=natural_order)
     order = next((x for x in SEQUENCES if all(label.casefold() in x for label in labels)), {})
     return sorted(labels, key=lambda x: order.get(x.casefold(), 0)) if role == "visit" else labels
+
+
+def _parts(name: str) -> SurveyName:
+    return survey_name(name) or SurveyName(name, None, None)
+
+
+def names_years(counts: list[str], options: Options) -> bool:
+    """Whether each name holds a year, or is a date. Those that the caller groups are not read."""
+    grouped = options.visits and "count" in options.columns
+    return all(_parts(name).year or (is_date(name) and not grouped) for name in counts)
+
+
+def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
+    """For each column of counts, the keys that no column gives, in the order of time."""
+    surveys = _surveys(counts, roles, options)
+    if "visit" in roles and "visit" in surveys[counts[0]]:
+        raise ValueError(
+            f"Both {roles['visit']!r} and the names {listed(counts)} give the visit. "
+            "If those columns are stages, list them with stage=. If sites, give sites_across=True."
+        )
+    if "year" not in surveys[counts[0]]:
+        return surveys
+    day_first = options.day_first is not False and all(parse_date(x, True) for x in counts)
+    years = {name: parse_date(x["year"], day_first) or x["year"] for name, x in surveys.items()}
+    visits = {name: str(keys.get("visit", "")) for name, keys in surveys.items()}
+    order = in_order(visits.values(), "visit")
+    place = {name: order.index(visit) for name, visit in visits.items()}
+    if counts == sorted(counts, key=lambda name: (place[name], years[name])):
+        return surveys  # visit by visit, as wind1, wind2, ... beside them then are
+    return {name: surveys[name] for name in sorted(counts, key=lambda x: (years[x], place[x]))}
+
+
+def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
+    parts = {name: _parts(name) for name in counts}
+    if options.across:
+        return {name: {options.across: name} for name in counts}
+    if "year" in roles:
+        if len(counts) == 1:
+            return {counts[0]: {}}
+        if any(part.year for part in parts.values()):
+            raise ValueError(
+                f"Both {roles['year']!r} and the names {listed(counts)} give the year."
+            )
+        if "site" not in roles and options.sites_across is None:
+            _ask_if_sites(parts)
+        return {name: {"visit": part.visit or name} for name, part in parts.items()}
+    if not names_years(counts, options):
+        visits = options.visits or (1 if "visit" in roles else None)
+        return _numbered(parts, visits, options.first_year)
+    if any(map(is_date, counts)):
+        return {name: {"year": name} for name in counts}
+    # R and pandas tell a repeated name apart as 2015, 2015.1, 2015.2.
+    repeated = {part.year for name, part in parts.items() if f"{name}.1" in parts}
+    for name, part in parts.items():
+        if part.year in repeated and (part.visit or "0").isdecimal():
+            parts[name] = part._replace(visit=str(int(part.visit or 0) + 1))
+    winters = all(x.visit == str(((x.year or 0) + 1) % 100) for x in parts.values())  # 2019/20
+    by_visit = any(part.visit for part in parts.values()) and not winters
+    return {
+        name: {"year": part.year or 0, **({"visit": part.visit or "1"} if by_visit else {})}
+        for name, part in parts.items()
+    }
+
+
+def _ask_if_sites(parts: dict[str, SurveyName]) -> None:
+    """With no column of sites, several columns of counts may be sites, or visits to one."""
+    visit_words = {*VISIT_WORDS, *MONTHS} - {"r"}  # R1 may be a reach or a route
+    words = [set(filter(str.isalpha, words_of(name.casefold()))) for name in parts]
+    if all(own & visit_words and own - visit_words <= {*ORDINALS, *words[0]} for own in words):
+        return
+    question = (
+        f"Are the columns {listed(parts)} sites? If so, give sites_across=True. "
+        "If they are visits to one site, give sites_across=False."
+    )
+    from_one = any(part.visit == "1" for part in parts.values())
+    if not from_one or any(plain(part.stem) not in COUNT_STEMS for part in parts.values()):
+        raise ValueError(question)
+    warn(f"{question} They were read as visits.")
+
+
+def _numbered(
+    parts: dict[str, SurveyName], visits: int | None, first: int | None
+) -> dict[str, Keys]:
+    """Columns such as y.1, y.2, ... or y11, y12, ..., whose names hold no calendar year."""
+    if visits is None:
+        raise ValueError(
+            f"The columns {listed(parts)} do not say which year each belongs to. Give the number "
+            "of visits in a year with visits=, or name a column of years with year=."
+        )
+    labels = [part.visit or "" for part in parts.values()]
+    one_series = len({plain(part.stem) for part in parts.values()}) == 1
+    if not (one_series and len(set(labels)) == len(parts) and all(x[:1].isdigit() for x in labels)):
+        labels = [str(i) for i in range(len(parts))]
+    names = listed(parts)
+    pairs = (
+        _spelt_out(list(parts), visits)
+        or _year_and_visit(labels, visits, names)
+        or _in_turn(labels, visits, names)
+    )
+    years = _past_99([year for year, _ in pairs])
+    start = min(years)
+    if first is None:
+        first = start if YEAR.fullmatch(str(start)) else 1
+    return {
+        name: {"year": first + year - start, **({"visit": visit} if visits > 1 else {})}
+        for name, year, (_, visit) in zip(parts, years, pairs, strict=True)
+    }
+
+
+def _past_99(years: list[int]) -> list[int]:
+    """Years of two digits, in which 00 follows 99."""
+    before = max((a for a, b in pairwise(sorted(years)) if b - a > 50), default=-1)
+    return [year + 100 * (year <= before and max(years) < 100) for year in years]
+
+
+def _spelt_out(names: list[str], visits: int) -> list[tuple[int, int]] | None:
+    """The years and visits of names such as v1y2 or y2a, which say which is which."""
+    pairs = []
+    for name in names:
+        year = re.search(r"(?<![a-z])(?:y|yr|year|season|period)[\W_]*(\d+)", name.casefold())
+        rest = name.casefold().replace(year[0], " ") if year else ""
+        if visit := re.search(rf"(?<![a-z])(?:{'|'.join(VISIT_WORDS)})[\W_]*(\d+)", rest):
+            number = int(visit[1])
+        elif visit := re.fullmatch(r"[\W_]+([a-f])", rest):
+            number = "abcdef".index(visit[1]) + 1
+        if not (year and visit):
+            return None
+        pairs.append((int(year[1]), number))
+    whole = {visit for _, visit in pairs} == set(range(1, visits + 1))
+    return pairs if whole and len(set(pairs)) == len(pairs) else None
+
+
+def _year_and_visit(labels: list[str], visits: int, names: str) -> list[tuple[int, int]] | None:
+    """Split the numbers of y2.3, y23 or y203, if they hold both a year and a visit."""
+    if all("." in label for label in labels):
+        splits = [[(int(a), int(b)) for a, b in (label.split(".") for label in labels)]]
+    elif all(map(str.isdecimal, labels)):
+        splits = [[divmod(int(label), base) for label in labels] for base in (100, 10)]
+    else:
+        return None
+    for pairs in splits:
+        firsts, lasts = ({pair[i] for pair in pairs} for i in (0, 1))
+        grid = len(pairs) == len(firsts) * len(lasts)
+        if grid and visits > 1 and lasts == set(range(visits)):
+            return [(year, visit + 1) for year, visit in pairs]
+        if len(firsts) == 1 or lasts != set(range(1, len(lasts) + 1)):
+            continue
+        # R writes an array of (site, visit, year) with the visit first, and changing fastest.
+        visit_first = grid and firsts == set(range(1, visits + 1))
+        if visit_first and (len(lasts) != visits or pairs == sorted(pairs, key=lambda x: x[::-1])):
+            warn(f"In {names}, the first number was read as the visit, and the last as the year.")
+            return [(year, visit) for visit, year in pairs]
+        if len(lasts) == visits:
+            return pairs
+        if grid:
+            raise ValueError(
+                f"The names {names} seem to hold a year and a visit, with {len(lasts)} visits a "
+                f"year. Give visits={len(lasts)}, or number the columns 1, 2, 3, ..."
+            )
+    return None
+
+
+def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]]:
+    """Surveys that are numbered through, with the visits of a year side by side."""
+    numbers = list(map(int, labels) if all(map(str.isdecimal, labels)) else range(len(labels)))
+    numbers = _past_99(numbers) if visits == 1 else numbers
+    first = min(numbers)
+    size = max(numbers) - first + 1
+    if size % visits:
+        raise ValueError(
+            f"The {size} surveys in {names} do not make whole years of {visits} visits. "
+            "If one of these columns is no count, name it with site=, or list the rest with count=."
+        )
+    if size > len(numbers):
+        warn(f"The numbers in {names} skip {size - len(numbers):,}, read as surveys not made.")
+    return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
+
+
+def covariate_sources(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
+    """For each covariate, the column that goes with each column of counts."""
+    sources: dict[str, list[str | None]] = {name: [name] * len(surveys) for name in others}
+    for family in survey_families(others).values():
+        stem = next(iter(family.values())).stem
+        if len(family) > 1 and stem and stem not in others and (parts := _match(family, surveys)):
+            sources = {name: x for name, x in sources.items() if name not in family}
+            sources[stem] = parts
+    return sources
+
+
+def _match(family: dict[str, SurveyName], surveys: dict[str, Keys]) -> list[str | None] | None:
+    """Pair a set of columns with the surveys, if it has one for each survey or for each year."""
+    column = {(part.year, part.visit): name for name, part in family.items()}
+    years = [year if isinstance(year := keys.get("year"), int) else 0 for keys in surveys.values()]
+    by_survey: list[list[tuple[int | None, str | None]]] = [
+        [_parts(name)[1:] for name in surveys],
+        [(None, str(i)) for i in range(1, len(surveys) + 1)],
+    ]
+    by_year: list[list[tuple[int | None, str | None]]] = [
+        [(year, None) for year in years],
+        [(None, str(year - min(years) + 1)) for year in years],
+    ]
+    for wanted in by_survey + by_year:
+        needed = set(wanted)
+        # A covariate of the dynamics needs no value in the last year.
+        spare = {wanted[years.index(max(years))]} if wanted in by_year else set()
+        if len(column) == len(family) and needed - spare <= set(column) <= needed:
+            return [column.get(key) for key in wanted]
+    return None

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from .assembly import Assembly
-from .attributes import read_attributes
+from .cells import as_cell, plain
 from .counts import KEY_COLUMNS, Counts
 from .options import Options, blaming
-from .roles import Roles
-from .sources import as_cell
+from .roles import Roles, paired
 from .table import Table, read_table
 from .tidy import selected, tidied
+from .values import Parser, rows_of
 
 
 def read_counts(
@@ -131,7 +131,7 @@ def read_counts(
     options = Options(columns, **given)
     with blaming(source):
         table = read_table(source, options)
-        sites = Table({}) if attributes is None else read_attributes(attributes, options)
+        sites = Table({}) if attributes is None else _read_attributes(attributes, options)
         roles = Roles(table.columns, sites.columns, options)
         tidy = tidied(selected(table.columns, roles, options), roles, options)
         return Assembly(tidy, table.delimiter, options).counts(sites, roles.attribute_key)
@@ -151,3 +151,23 @@ def as_counts(counts: Any) -> Counts:
     if isinstance(counts, pd.DataFrame):
         return read_counts(counts)
     return Counts(counts)
+
+
+def read_sites(source: Any, known: Sequence[str], site: str | None, options: Options) -> Any:
+    """Such a table on its own, indexed by name. Those that are `known` are spelt as there."""
+    table = _read_attributes(source, options)
+    columns, text = table.columns, set(map(plain, options.text))
+    with blaming(source):
+        names, rows = rows_of(known, columns.pop(paired({site or "": known}, columns)[1]))
+        spelling = dict(zip(rows, known, strict=True))
+        parser = Parser(columns.values(), table.delimiter, options)
+        values = {
+            n: parser.covariate(x, n, as_text=plain(n) in text) for n, x in columns.items() if n
+        }
+    return pd.DataFrame(values, pd.Index([spelling.get(*x) for x in enumerate(names)], name="site"))
+
+
+def _read_attributes(source: Any, options: Options) -> Table:
+    own = Options(header=True, encoding=options.encoding, covariates=options.covariates)
+    with blaming(source if not isinstance(source, pd.DataFrame) else "the attributes"):
+        return read_table(source, own, of_counts=False)

@@ -6,12 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import Column, Columns, folded, is_number, unescaped
-from .dates import YEAR, holds_dates, is_date, says_date
-from .header import NO_HEADER
-from .names import PRESENCE, SPECIES, candidates, count_families, find, plain, survey_families
+from .cells import (
+    YEAR,
+    Column,
+    Columns,
+    folded,
+    holds_dates,
+    is_date,
+    is_number,
+    plain,
+    says_date,
+    unescaped,
+)
+from .names import (
+    PRESENCE,
+    SPECIES,
+    candidates,
+    count_families,
+    covariate_sources,
+    find,
+    names_years,
+    survey_families,
+    surveys_of,
+)
 from .options import ROLES, Options, listed, warn
-from .wide import covariate_sources, names_years, surveys_of
+from .table import NO_HEADER
 
 
 class Roles:

@@ -1,31 +1,26 @@
 """Rows of cells, from delimited text, a workbook or a DataFrame."""
 
 import csv
-import datetime
 import io
 import json
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..common.limits import LimitError
+from .cells import Cell, as_cell
 from .options import warn
 
 MAX_BYTES = 100_000_000
 MAX_CELLS = 20_000_000
 MAX_UNPACKED = 10 * MAX_BYTES
 
-#: Text ("" where empty), or a number that the source itself holds as one.
-Cell = str | int | float
 #: The number that a spreadsheet shows beside the row, and its cells.
 Row = tuple[Any, list[Cell]]
 
@@ -34,7 +29,6 @@ OTHER_FORMATS = {
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
 }
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " "}
 
 
 def refuse_oversize(size: int, limit: int, unit: str) -> None:
@@ -58,26 +52,6 @@ def read_limited(source: Any) -> bytes | str:
         content: bytes | str = file.read(MAX_BYTES + 1)
     refuse_oversize(len(content), MAX_BYTES, "bytes")
     return content
-
-
-def as_cell(value: Any) -> Cell:
-    if isinstance(value, str):
-        if not value.isascii() or "\x1a" in value:
-            value = unicodedata.normalize("NFC", value.translate(INVISIBLE))
-            if re.fullmatch("[０-９．－]+", value):  # as East Asian keyboards type a number
-                value = unicodedata.normalize("NFKC", value)
-        return value.strip()
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return str(value).upper()
-    if isinstance(value, int | np.integer):
-        return int(value)
-    if isinstance(value, Real | Decimal):
-        return int(float(value)) if float(value).is_integer() else float(value)
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    return str(value)
 
 
 def decode(content: bytes, encoding: str | None) -> str:

@@ -9,12 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..common.limits import MAX_VALUES, refuse_over
-from .cells import Column, Columns, folded
-from .dates import holds_dates, read_dates
+from .cells import Column, Columns, folded, holds_dates
+from .names import names_years
 from .options import Options, abridged, listed, plural, warn
 from .roles import Roles
-from .values import EACH_ROW
-from .wide import names_years
+from .values import EACH_ROW, read_dates
 
 NUMBERED = "one for each row, numbered from 1"
 

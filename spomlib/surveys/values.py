@@ -1,17 +1,28 @@
-"""Columns as numbers, years, counts, labels or text."""
+"""Columns as numbers, years, dates, counts, labels or text."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .cells import TRUTH, Column, decimal_marks, folded, is_missing, is_number, number, unescaped
+from .cells import (
+    NUMBER,
+    TRUTH,
+    Column,
+    folded,
+    is_missing,
+    is_number,
+    number,
+    parse_date,
+    plain,
+    unescaped,
+)
 from .counts import LARGEST_COUNT
-from .names import plain
 from .options import Options, warn
 
 #: A longer step between two years is refused as a slip; past the second it draws a warning.
@@ -37,7 +48,7 @@ class Parser:
         for column in columns:
             present = [cell for cell in column.distinct() if not is_missing(cell, self.missing)]
             if all(map(is_number, present)):
-                self.marks |= decimal_marks(present)
+                self.marks.update(_decimal_marks(present))
 
     def numbers(self, column: Column, advice: str, *, whole: bool = False) -> NDArray[np.float64]:
         missing = column.missing(self.missing)
@@ -52,11 +63,10 @@ class Parser:
 
     def _decimal(self, column: Column, whole: bool) -> str:
         cells = column.distinct()
-        own = decimal_marks(cells)
-        if len(own) == 2:  # the rarer mark is then reported as the fault
-            return Counter(m for x in cells for m in decimal_marks([x])).most_common(1)[0][0]
-        if len(marks := own or self.marks) == 1:
-            return next(iter(marks))
+        if own := _decimal_marks(cells):  # of two marks, the rarer is then reported as the fault
+            return own.most_common(1)[0][0]
+        if len(self.marks) == 1:
+            return next(iter(self.marks))
         # Each mark here has three digits after it, so the delimiter is the only clue.
         usual, other = (",", ".") if self.delimiter == ";" else (".", ",")
         in_doubt = column.map(lambda cell: number(cell, ".") != number(cell, ","), bool)
@@ -114,6 +124,13 @@ class Parser:
         return text if as_text else one_spelling(text, column)
 
 
+def _decimal_marks(cells: Iterable[Any]) -> Counter[str]:
+    """How many of the cells need each mark in order to be a number."""
+    text = (cell for cell in cells if isinstance(cell, str))
+    possible = ([mark for mark, form in NUMBER.items() if form.fullmatch(cell)] for cell in text)
+    return Counter(marks[0] for marks in possible if len(marks) == 1)
+
+
 def labels(column: Column, role: str) -> NDArray[Any]:
     """The labels of sites, visits or stages, which stay text."""
     marked, text = column.missing(()), column.map(lambda cell: unescaped(str(cell)))
@@ -156,3 +173,41 @@ def one_spelling(
     more = f", and likewise {len(changes) - 1:,} more spellings" if len(changes) > 1 else ""
     warn(f"{column.place(first)}: {text[first]!r} was read as {changes[text[first]]!r}{more}.")
     return np.array([changes.get(label, label) for label in text], dtype=object)
+
+
+def read_dates(column: Column, options: Options) -> pd.DatetimeIndex:
+    """The column's dates, with NaT for missing. Day and month keep one order throughout."""
+    present = ~column.missing(options.missing)
+    orders = (True, False) if options.day_first is None else (options.day_first,)
+    readings = [pd.DatetimeIndex(column.map(partial(parse_date, day_first=x))) for x in orders]
+    readings.sort(key=lambda dates: np.count_nonzero(dates.isna()))
+    dates, other = readings[0], readings[-1]
+    column.refuse(
+        present & dates.isna(),
+        "{} is not a date with a day, a month and a year, in the order of the other dates. "
+        "Write it like 2015-04-26.",
+    )
+    if other[present].notna().all():
+        column.refuse(
+            present & (dates != other),
+            "in {} the day or the month may come first. "
+            "Say which with day_first=True or day_first=False.",
+        )
+    short = present & column.map(lambda cell: not re.search(r"\d{4}", str(cell)), bool)
+    if short.any():
+        first = int(np.argmax(short))
+        warn(
+            f"{column.place(first)}: {column.cells[first]!r} was read as {dates[first]:%Y-%m-%d}. "
+            "If that is wrong, write the years in full."
+        )
+    return pd.DatetimeIndex(dates.where(present))
+
+
+def rows_of(sites: Sequence[str], column: Column) -> tuple[pd.Index, NDArray[np.intp]]:
+    """The names in the column, and the row of each of `sites` among them, or -1."""
+    names = pd.Index(labels(column, "site"), dtype=object)
+    column.refuse(names.duplicated(), "the site {} is listed twice.")
+    # Letter case and spacing are ignored, unless they tell two sites apart.
+    loose = names.map(folded).is_unique and len(set(map(folded, sites))) == len(sites)
+    key = folded if loose else str
+    return names, names.map(key).get_indexer(pd.Index([key(site) for site in sites], dtype=object))

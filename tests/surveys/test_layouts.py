@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import spomlib as sp
 from spomlib.cli import main, reading
 from spomlib.cli.arguments import parser
-from spomlib.surveys.attributes import read_sites
 from spomlib.surveys.options import Options
+from spomlib.surveys.reading import read_sites
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
