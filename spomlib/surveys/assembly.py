@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..common.limits import MAX_SURVEYS, refuse_over
-from .cells import Column, holds_dates, is_missing, is_number, plain
+from .cells import Column, holds_dates, is_number, plain
 from .counts import KEY_COLUMNS, Counts
 from .names import SPECIES, find, in_order
 from .options import ROLES, Options, abridged, listed, plural, warn
@@ -22,6 +22,7 @@ from .values import Parser, labels, one_spelling, rows_of
 MAX_SPARSE, MAX_FOR_EACH = 1_000_000, 5_000
 #: With fewer counts, the signs of a wrong role arise by chance.
 ENOUGH = 10
+ONE_SITE = "all rows are of one"
 OF_THE_SITE = {"elevation", "elev", "altitude", "latitude", "lat", "longitude", "lon"}
 
 
@@ -54,7 +55,8 @@ class Assembly:
         self._refuse_repeats(surveys)
         self.values = np.full(shape, np.nan)
         self.values[self.index] = counts
-        question(self.values, self.axes, tidy, options)
+        self._question_axes()
+        self._question_sites()
         if options.fill_zeros:
             self._fill_zeros(np.isnan(counts) & ~(tidy.wide & (keys["count"].cells == "")))
 
@@ -72,11 +74,11 @@ class Assembly:
         tidy, options = self.tidy, self.options
         kept = names = list(tidy.covariates | extra.columns)
         if options.covariates is not None:
-            kept = [find(name, names, "covariates") for name in options.covariates]
-        if dropped := [name for name in names if name not in kept]:
+            kept = find(options.covariates, names, "covariates")
+        if len(dropped := pd.Index(names, dtype=object).drop(kept)):
             options.note("left out", f"the covariates {listed(dropped)}")
-        text = [find(name, kept, "text") for name in options.text]
-        fixed = [find(name, kept, "site_covariates") for name in options.site_covariates or ()]
+        text = set(find(options.text, kept, "text"))
+        fixed = set(find(options.site_covariates or (), kept, "site_covariates"))
         of_extra, covariates = Parser(extra.columns.values(), extra.delimiter, options), {}
         for name in kept:
             if name in KEY_COLUMNS:
@@ -89,10 +91,7 @@ class Assembly:
                     warn(f"The counts are of several species. To fit one, {_where(column, 0)}.")
                 parsed = self.parser.covariate(column, name, as_text=name in text)
                 judged = options.site_covariates is None and name not in tidy.origins
-                place = self.index, self.values, self.axes["site"]
-                covariates[name] = stored(
-                    name, column, parsed, *place, None if judged else name in fixed
-                )
+                covariates[name] = self._stored(name, parsed, None if judged else name in fixed)
             if column := extra.columns.get(name):
                 by_site = of_extra.covariate(column, name, as_text=name in text)[:, None, None]
                 first = covariates.get(name, by_site)
@@ -102,6 +101,51 @@ class Assembly:
                 )
                 covariates[name] = by_site
         return covariates
+
+    def _stored(self, name: str, values: NDArray[Any], fixed: bool | None) -> NDArray[Any]:
+        """The smallest array that holds the values, and invents none for a visit that was made.
+
+        One that is `fixed` may not change within a site. With None, that is judged from its name
+        and its values.
+        """
+        column, site, present = self.tidy.covariates[name], self.index[0], ~pd.isna(values)
+
+        def along(*axes: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
+            """Each group's first value: as an array, beside each count, and where it differs."""
+            shape = [self.values.shape[axis] if axis in axes else 1 for axis in range(3)]
+            groups = np.ravel_multi_index(self.index[:3], shape, mode="clip")
+            array = np.full(shape, None if values.dtype == object else np.nan)
+            array.put(groups[present][::-1], values[present][::-1])  # the first is written last
+            return array, array.take(groups), present & (values != array.take(groups))
+
+        by_site, _, changes = along(0)
+        # It seems fixed if it differs between sites, and changes in so few that they seem slips.
+        changing = np.unique(site[changes])
+        rows = np.bincount(site[present & ~np.isin(site, changing)], minlength=len(by_site))
+        steady = by_site.ravel()[rows >= 3]
+        few = len(changing) <= max(1, len(steady) / 20)
+        seems_fixed = few and len(set(steady)) > 1 and present.mean() > 0.5
+        if fixed or (fixed is None and (seems_fixed or plain(name) in OF_THE_SITE)):
+            if not changes.any():
+                return by_site
+            here = np.flatnonzero(present & (site == site[changes.argmax()]))
+            is_usual = values[here] == pd.Series(values[here]).value_counts().idxmax()
+            odd, usual, sites = here[is_usual.argmin()], here[is_usual.argmax()], self.axes["site"]
+            hint = " If it may change, list those that may not, or none, with site_covariates=."
+            hint += " If there are several sites, name their column with site=." * (len(sites) == 1)
+            column.fail(
+                odd,
+                f"this site covariate changes within site {sites[site[odd]]}: it is "
+                f"{column.cells[odd]!r} here and {column.cells[usual]!r} in row "
+                f"{column.rows[usual]}.{'' if fixed else hint}",
+            )
+        unknown = ~np.isnan(self.values[self.index]) & ~present
+        for axes in ((), (0,), (1,), (2,), (0, 1), (0, 1, 2)):
+            array, expected, changes = along(*axes)
+            if not changes.any() and (len(axes) == 3 or pd.isna(expected[unknown]).all()):
+                return array
+        cause = "this covariate differs between the stages of one visit."
+        column.fail(changes.argmax(), f"{cause} Correct it, or list the others with covariates=.")
 
     def _refuse_repeats(self, surveys: Any) -> None:
         if not (repeated := pd.Index(surveys).duplicated()).any():
@@ -127,6 +171,46 @@ class Assembly:
         keys["count"].fail(
             again, f"the survey of {survey} is listed twice: also at {earlier}. {hint}"
         )
+
+    def _question_axes(self) -> None:
+        """Warn of signs, before any zeros are filled in, that a column has the wrong role."""
+        made, origins = ~np.isnan(self.values), self.tidy.origins
+        for axis, (role, names) in enumerate(self.axes.items()):
+            if made.sum() >= ENOUGH and len(names) > 1 and made.sum(axis).max() == 1:
+                roles = "; ".join(f"{x}s from {origins[x]}" for x in ROLES if x in origins)
+                warn(
+                    f"No two counts differ in their {role} alone, as in a repeated survey they "
+                    f"would. The reading was: {roles}. Rename a column that has the wrong role."
+                )
+                break
+            each = np.moveaxis(np.where(made, self.values, 0), axis, 0).reshape(len(names), -1)
+            top = each.sum(axis=1).argmax()
+            of_several = ((each > 0).sum(axis=0) > 2).sum() > 1 and each[top].sum() >= ENOUGH
+            if of_several and (2 * each[top] == each.sum(axis=0)).all():
+                warn(f"The {role} {names[top]!r} is the sum of the others. Delete a total.")
+
+    def _question_sites(self) -> None:
+        """Where no column was recognised as the site, ask about those that might be."""
+        tidy, options, sites = self.tidy, self.options, self.axes["site"]
+        reading = tidy.origins.get("site", ONE_SITE)
+        answered = options.covariates is not None or options.sites_across is False
+        if answered or reading not in (ONE_SITE, NUMBERED):
+            return
+
+        def may_be_sites(name: str, column: Column) -> bool:
+            kinds = column.distinct()
+            if not all(map(is_number, column.present(options.missing))):
+                return len(kinds) > max(1, len(sites) / 2) and not holds_dates(name, kinds)
+            if reading == NUMBERED:  # numbers that the rows' own would be mistaken for
+                return {*map(str, kinds)} == {*sites} and not column.numbers_the_rows()
+            dated = "dates" in tidy.origins.get("visit", "")
+            return dated and 1 < len(kinds) <= len(column.cells) / 2
+
+        if names := listed((k for k, x in tidy.covariates.items() if may_be_sites(k, x)), " or "):
+            warn(
+                f"No column is recognised as the site ({reading}). If {names} holds the sites, "
+                "name it with site=. If not, list the covariates with covariates=."
+            )
 
     def _fill_zeros(self, missed: Any) -> None:
         """Write 0 where nothing was typed, in each round of visits that some row shows was made."""
@@ -191,98 +275,3 @@ def joined(table: Table, key: str, sites: list[str], options: Options) -> Table:
     options.note("attributes", f"{listed(others)}, joined by {repr(key) if key else 'row names'}")
     columns = {name: Column.of(name, x.cells[rows], places[rows]) for name, x in others.items()}
     return Table(columns, table.delimiter)
-
-
-def stored(
-    name: str,
-    column: Column,
-    values: NDArray[Any],
-    index: tuple[NDArray[np.int64], ...],
-    counts: NDArray[np.float64],
-    sites: list[str],
-    fixed: bool | None,
-) -> NDArray[Any]:
-    """The smallest array that holds the values, and invents none for a visit that was made.
-
-    One that is `fixed` may not change within a site. With None, that is judged from its name and
-    its values.
-    """
-    present = ~pd.isna(values)
-
-    def along(*axes: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.bool_]]:
-        """An array of each group's first value, that beside each count, and where they differ."""
-        shape = [counts.shape[axis] if axis in axes else 1 for axis in range(3)]
-        groups = np.ravel_multi_index([index[axis] * (axis in axes) for axis in range(3)], shape)
-        array = np.full(shape, None if values.dtype == object else np.nan)
-        filled, first = np.unique(groups[present], return_index=True)
-        array.flat[filled] = values[present][first]
-        return array, array.flat[groups], present & (values != array.flat[groups])
-
-    site = index[0]
-    by_site, _, changes = along(0)
-    # It seems fixed if it differs between sites, and changes in so few that they look like slips.
-    changing = np.unique(site[changes])
-    rows = np.bincount(site[present & ~np.isin(site, changing)], minlength=len(sites))
-    steady = by_site.ravel()[rows >= 3]
-    few = len(changing) <= max(1, len(steady) / 20)
-    seems_fixed = few and len(set(steady)) > 1 and present.mean() > 0.5
-    if fixed or (fixed is None and (seems_fixed or plain(name) in OF_THE_SITE)):
-        if not changes.any():
-            return by_site
-        here = np.flatnonzero(present & (site == site[changes.argmax()]))
-        is_usual = values[here] == pd.Series(values[here]).value_counts().idxmax()
-        odd, usual = here[is_usual.argmin()], here[is_usual.argmax()]
-        hint = " If it may change, list those that may not, or none, with site_covariates=."
-        hint += " If the table has several sites, name their column with site=." * (len(sites) == 1)
-        column.fail(
-            odd,
-            f"this site covariate changes within site {sites[site[odd]]}: it is "
-            f"{column.cells[odd]!r} here and {column.cells[usual]!r} in row {column.rows[usual]}."
-            + ("" if fixed else hint),
-        )
-    unknown = ~np.isnan(counts[index]) & ~present
-    for axes in ((), (0,), (1,), (2,), (0, 1), (0, 1, 2)):
-        array, expected, changes = along(*axes)
-        if not changes.any() and (len(axes) == 3 or pd.isna(expected[unknown]).all()):
-            return array
-    column.fail(
-        changes.argmax(),
-        "this covariate differs between the stages of one visit. Make them agree, or list the "
-        "covariates to keep with covariates=.",
-    )
-
-
-def question(values: Any, axes: dict[str, Any], tidy: Tidy, options: Options) -> None:
-    """`values` has the axes of `ROLES`, and no zeros filled in."""
-    made, origins = ~np.isnan(values), tidy.origins
-    for axis, role in enumerate(ROLES):
-        if made.sum() >= ENOUGH and len(axes[role]) > 1 and made.sum(axis).max() == 1:
-            roles = "; ".join(f"{x}s from {origins[x]}" for x in ROLES if x in origins)
-            warn(
-                f"No two counts differ in their {role} alone, as in a repeated survey they would. "
-                f"The reading was: {roles}. Rename a column that has the wrong role."
-            )
-            break
-        each = np.moveaxis(np.nan_to_num(values), axis, 0).reshape(len(axes[role]), -1)
-        top = each.sum(axis=1).argmax()
-        of_several = ((each > 0).sum(axis=0) > 2).sum() > 1 and each[top].sum() >= ENOUGH
-        if of_several and (2 * each[top] == each.sum(axis=0)).all():
-            warn(f"The {role} {axes[role][top]!r} is the sum of the others. Delete a total.")
-
-    def may_be_sites(name: str, column: Column) -> bool:
-        kinds = column.distinct()
-        if not all(is_number(x) or is_missing(x, options.missing) for x in kinds):
-            return len(kinds) > max(1, len(values) / 2) and not holds_dates(name, kinds)
-        if "site" in origins:  # numbers that the rows' own would be mistaken for
-            return {*map(str, kinds)} == {*axes["site"]} and not column.numbers_the_rows()
-        return "dates" in origins.get("visit", "") and 1 < len(kinds) <= len(column.cells) / 2
-
-    reading = origins.get("site", "all rows are of one")
-    answered = options.covariates is not None or options.sites_across is False
-    if answered or ("site" in origins and reading != NUMBERED):
-        return
-    if names := listed((k for k, x in tidy.covariates.items() if may_be_sites(k, x)), " or "):
-        warn(
-            f"No column is recognised as the site ({reading}). If {names} holds the sites, "
-            "name it with site=. If not, list the covariates with covariates=."
-        )

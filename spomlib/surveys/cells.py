@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -54,42 +55,46 @@ class Column:
     headings: NDArray[Any]
 
     @classmethod
-    def of(cls, heading: str, cells: Any, rows: NDArray[Any]) -> "Column":
-        """One column of the table. A single cell stands for the same in each row."""
-        cells, headings = (
-            np.broadcast_to(np.asarray(x, dtype=object), len(rows)) for x in (cells, heading)
-        )
-        return cls(cells, rows, headings)
+    def of(cls, heading: str, cells: NDArray[Any], rows: NDArray[Any]) -> "Column":
+        """One column of the table. Its heading is stored once."""
+        return cls(cells, rows, np.broadcast_to(np.array(heading, dtype=object), len(rows)))
 
     @classmethod
     def stacked(cls, columns: Sequence["Column"]) -> "Column":
-        if len(columns) == 1:
-            return columns[0]
         parts = ((column.cells, column.rows, column.headings) for column in columns)
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*map(np.concatenate, zip(*parts, strict=True))) if columns[1:] else columns[0]
 
     def take(self, kept: NDArray[np.bool_]) -> "Column":
-        return (
-            self if kept.all() else Column(self.cells[kept], self.rows[kept], self.headings[kept])
-        )
+        if kept.all():
+            return self
+        return Column(self.cells[kept], self.rows[kept], self.headings[kept])
+
+    @cached_property
+    def _coded(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        codes, distinct = pd.factorize(self.cells)
+        return codes.astype(np.min_scalar_type(len(distinct))), distinct
 
     def distinct(self) -> list[Cell]:
-        return list(pd.unique(self.cells))
+        return list(self._coded[1])
 
     def map(self, function: Callable[[Any], Any], dtype: Any = object) -> NDArray[Any]:
         """Apply a function to the cells, once for each distinct one."""
-        codes, distinct = pd.factorize(self.cells)
+        codes, distinct = self._coded
         return np.array([function(cell) for cell in distinct], dtype=dtype)[codes]
 
+    @cached_property
     def folded(self) -> NDArray[Any]:
-        return self.map(lambda cell: folded(unescaped(str(cell))))
+        return self.map(comparable)
 
     def missing(self, marks: Sequence[str]) -> NDArray[np.bool_]:
         return self.map(lambda cell: is_missing(cell, marks), bool)
 
+    def present(self, marks: Sequence[str] = ()) -> list[Cell]:
+        """The distinct cells that are not missing."""
+        return [cell for cell in self.distinct() if not is_missing(cell, marks)]
+
     def is_text(self, marks: Sequence[str] = ()) -> bool:
-        cells = [cell for cell in self.distinct() if not is_missing(cell, marks)]
-        return bool(cells) and not any(map(is_number, cells))
+        return {is_number(cell) for cell in self.present(marks)} == {False}
 
     def is_unique(self) -> bool:
         return len(self.distinct()) == len(self.cells)
@@ -173,6 +178,10 @@ def folded(label: str) -> str:
     return " ".join(label.casefold().split())
 
 
+def comparable(cell: Cell) -> str:
+    return folded(unescaped(cell))
+
+
 def needs_escape(text: str, *, label: bool = False) -> bool:
     """Whether text would be taken for something else. A label is never taken for a number."""
     bare = text.lstrip("'")
@@ -182,8 +191,9 @@ def needs_escape(text: str, *, label: bool = False) -> bool:
     return (bare != text or not label) and (is_number(core) or core in TRUTH)
 
 
-def unescaped(text: str) -> str:
+def unescaped(cell: Cell) -> str:
     """Take off what marks a cell as text: the apostrophe of '=a but not of 't Zand, or ="007"."""
+    text = str(cell)
     if text.startswith("'") and needs_escape(text):
         return text[1:]
     return text[2:-1] if re.fullmatch(r'="[^"]*"', text) else text

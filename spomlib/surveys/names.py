@@ -1,11 +1,22 @@
 """What a column's name says: its role, and in a wide table the survey that it belongs to."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .cells import MONTHS, YEAR, is_date, parse_date, plain, words_of
+from .cells import (
+    MONTHS,
+    YEAR,
+    is_date,
+    is_missing,
+    is_number,
+    parse_date,
+    plain,
+    says_date,
+    words_of,
+)
 from .options import Options, listed, warn
 
 USUAL = {
@@ -17,6 +28,7 @@ USUAL = {
     "stage": "stage lifestage class ageclass stageclass",
     "count": "count counts n y abundance number individuals numberseen observed",
 }
+KEY_NAMES = set(" ".join(USUAL.values()).split())
 VISIT_WORDS = {"v", "r", *USUAL["visit"].split()}
 # R puts an X before a name that starts with a digit.
 COUNT_STEMS = {"", "x", "c", "year", "yr", *USUAL["count"].split()}
@@ -33,6 +45,7 @@ SEQUENCES = (
 )
 #: What may tell one visit from another, beside a number.
 ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
+NO_HEADER = "If the file has no header, give header=False, which names the columns V1, V2, ..."
 
 #: What a column's name tells of its counts: some of site, year (or date), visit and stage.
 Keys = dict[str, str | int]
@@ -46,12 +59,13 @@ class SurveyName(NamedTuple):
     visit: str | None
 
 
-def find(wanted: str, names: Sequence[str], option: str) -> str:
-    """The one of `names` that the caller means."""
-    close = [name for name in names if name and plain(name) == plain(wanted)]
-    if wanted not in names and len(close) != 1:
-        raise ValueError(f"{option}= names {wanted!r}, which is not among {listed(names)}.")
-    return wanted if wanted in names else close[0]
+def find(wanted: Collection[str], names: Collection[str], option: str) -> list[str]:
+    """Those of `names` that the caller means."""
+    exact, alike = set(names), Counter(plain(name) for name in names if name)
+    loose = {plain(name): name for name in names if name and alike[plain(name)] == 1}
+    if absent := [name for name in wanted if name not in exact and plain(name) not in loose]:
+        raise ValueError(f"{option}= names {absent[0]!r}, which is not among {listed(names)}.")
+    return [name if name in exact else loose[plain(name)] for name in wanted]
 
 
 def candidates(role: str, names: Iterable[str]) -> list[str]:
@@ -62,8 +76,7 @@ def candidates(role: str, names: Iterable[str]) -> list[str]:
 
 def is_key(name: str, options: Options | None = None) -> bool:
     """Whether it is a usual name for some role, or one that the caller gave."""
-    given = [x for names in options.columns.values() for x in names] if options else []
-    return plain(name) in {*" ".join(USUAL.values()).split(), *map(plain, given)}
+    return plain(name) in KEY_NAMES or (options is not None and plain(name) in options.named)
 
 
 def survey_name(name: str) -> SurveyName | None:
@@ -91,12 +104,12 @@ def survey_families(names: Iterable[str]) -> dict[str, dict[str, SurveyName]]:
     return families
 
 
-def count_families(names: Sequence[str]) -> list[list[str]]:
+def _count_families(names: Sequence[str]) -> list[list[str]]:
     """The sets of columns that may be the counts of a wide table."""
     dates = [name for name in names if is_date(name)]
     # A title may hold dates too.
     dates = dates if 2 * len(dates) > len(names) or candidates("site", names) else []
-    families = survey_families(name for name in names if name not in dates)
+    families = survey_families(name for name in names if not (dates and is_date(name)))
     found = [list(family) for stem, family in families.items() if stem in COUNT_STEMS]
     return [family for family in (*found, dates) if len(family) > 1]
 
@@ -107,10 +120,47 @@ def names_counts(names: Sequence[str], options: Options) -> bool:
         return plain(wanted[0]) in map(plain, names)
     if options.across:
         return bool(candidates("year", names))
-    return bool(candidates("count", names) or count_families(names))
+    return bool(candidates("count", names) or _count_families(names))
 
 
-def natural_order(label: str) -> tuple[object, ...]:
+def count_columns(free: list[str], names: list[str], *, grouped: bool) -> list[str]:
+    """Those of the `free` columns whose names say that they hold the counts."""
+    single, families = candidates("count", free), _count_families(free)
+    has_year = bool(candidates("year", names))
+    if has_year and [plain(name) for name in single] == ["count"] and f"{single[0]}.1" not in free:
+        if len(visits := list(survey_families(free).get("", ()))) > 1:
+            warn(f"The counts were taken from {single[0]!r}. Delete it to use {listed(visits)}.")
+        return single
+    coordinates = {"x", *map(plain, single)} == {"x", "y"} & {*map(plain, names)}
+    if not families and (not single or coordinates):
+        single = [name for name in free if plain(name) in PRESENCE] or single
+    # Beside a wide table's counts, a lone y is a coordinate and a lone n a total.
+    found = families if families and not has_year else [[name] for name in single] + families
+    if not found and len(dates := list(filter(is_date, free))) > 1:
+        found = [dates]
+    if not found and grouped and not has_year:
+        found = [list(family) for family in survey_families(free).values() if len(family) > 1]
+    if not found:
+        raise ValueError(
+            f"No column is recognised as the counts among {listed(names)}. "
+            "Name it with count=, or list there the columns of a wide table. "
+            f"If the columns are sites, give sites_across=True. {NO_HEADER}"
+        )
+    if len(found) > 1:
+        choices = " or in ".join(listed(family) for family in found)
+        joint = " If they are in all of these, list them all there, year by year." * grouped
+        raise ValueError(f"The counts could be in {choices}: choose with count=.{joint}")
+    return found[0]
+
+
+def are_counts(names: list[str], options: Options) -> bool:
+    """Whether the cells of a row look more like counts than like names."""
+    values = [name for name in names if is_number(name) or is_missing(name)]
+    named = any(is_key(x, options) or says_date(x) for x in names) or all(map(YEAR.match, values))
+    return 2 * len(values) >= len(names) and not named
+
+
+def _natural_order(label: str) -> tuple[object, ...]:
     """A key that sorts Q2 before Q10."""
     parts = re.split(r"([0-9]{1,30})", label.casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], label
@@ -118,7 +168,7 @@ def natural_order(label: str) -> tuple[object, ...]:
 
 def in_order(labels: Iterable[str], role: str) -> list[str]:
     """Sites, visits or stages as they are stored."""
-    labels = sorted(set(labels), key=natural_order)
+    labels = sorted(set(labels), key=_natural_order)
     order = next((x for x in SEQUENCES if all(label.casefold() in x for label in labels)), {})
     return sorted(labels, key=lambda x: order.get(x.casefold(), 0)) if role == "visit" else labels
 
@@ -146,11 +196,10 @@ def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> di
     day_first = options.day_first is not False and all(parse_date(x, True) for x in counts)
     years = {name: parse_date(x["year"], day_first) or x["year"] for name, x in surveys.items()}
     visits = {name: str(keys.get("visit", "")) for name, keys in surveys.items()}
-    order = in_order(visits.values(), "visit")
-    place = {name: order.index(visit) for name, visit in visits.items()}
-    if counts == sorted(counts, key=lambda name: (place[name], years[name])):
+    rank = {visit: i for i, visit in enumerate(in_order(visits.values(), "visit"))}
+    if counts == sorted(counts, key=lambda name: (rank[visits[name]], years[name])):
         return surveys  # visit by visit, as wind1, wind2, ... beside them then are
-    return {name: surveys[name] for name in sorted(counts, key=lambda x: (years[x], place[x]))}
+    return {x: surveys[x] for x in sorted(counts, key=lambda x: (years[x], rank[visits[x]]))}
 
 
 def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
@@ -161,9 +210,7 @@ def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict
         if len(counts) == 1:
             return {counts[0]: {}}
         if any(part.year for part in parts.values()):
-            raise ValueError(
-                f"Both {roles['year']!r} and the names {listed(counts)} give the year."
-            )
+            raise ValueError(f"Both {roles['year']!r} and the names {listed(parts)} give the year.")
         if "site" not in roles and options.sites_across is None:
             _ask_if_sites(parts)
         return {name: {"visit": part.visit or name} for name, part in parts.items()}
@@ -210,16 +257,12 @@ def _numbered(
             f"The columns {listed(parts)} do not say which year each belongs to. Give the number "
             "of visits in a year with visits=, or name a column of years with year=."
         )
-    labels = [part.visit or "" for part in parts.values()]
+    labels, names = [part.visit or "" for part in parts.values()], listed(parts)
     one_series = len({plain(part.stem) for part in parts.values()}) == 1
     if not (one_series and len(set(labels)) == len(parts) and all(x[:1].isdigit() for x in labels)):
         labels = [str(i) for i in range(len(parts))]
-    names = listed(parts)
-    pairs = (
-        _spelt_out(list(parts), visits)
-        or _year_and_visit(labels, visits, names)
-        or _in_turn(labels, visits, names)
-    )
+    pairs = _spelt_out(parts, visits) or _year_and_visit(labels, visits, names)
+    pairs = pairs or _in_turn(labels, visits, names)
     years = _past_99([year for year, _ in pairs])
     start = min(years)
     if first is None:
@@ -236,19 +279,19 @@ def _past_99(years: list[int]) -> list[int]:
     return [year + 100 * (year <= before and max(years) < 100) for year in years]
 
 
-def _spelt_out(names: list[str], visits: int) -> list[tuple[int, int]] | None:
+def _spelt_out(names: Iterable[str], visits: int) -> list[tuple[int, int]] | None:
     """The years and visits of names such as v1y2 or y2a, which say which is which."""
     pairs = []
-    for name in names:
-        year = re.search(r"(?<![a-z])(?:y|yr|year|season|period)[\W_]*(\d+)", name.casefold())
-        rest = name.casefold().replace(year[0], " ") if year else ""
-        if visit := re.search(rf"(?<![a-z])(?:{'|'.join(VISIT_WORDS)})[\W_]*(\d+)", rest):
-            number = int(visit[1])
-        elif visit := re.fullmatch(r"[\W_]+([a-f])", rest):
-            number = "abcdef".index(visit[1]) + 1
-        if not (year and visit):
+    for name in map(str.casefold, names):
+        if not (year := re.search(r"(?<![a-z])(?:y|yr|year|season|period)[\W_]*(\d+)", name)):
             return None
-        pairs.append((int(year[1]), number))
+        rest = name.replace(year[0], " ")
+        if visit := re.search(rf"(?<![a-z])(?:{'|'.join(VISIT_WORDS)})[\W_]*(\d+)", rest):
+            pairs.append((int(year[1]), int(visit[1])))
+        elif visit := re.fullmatch(r"[\W_]+([a-f])", rest):
+            pairs.append((int(year[1]), "abcdef".index(visit[1]) + 1))
+        else:
+            return None
     whole = {visit for _, visit in pairs} == set(range(1, visits + 1))
     return pairs if whole and len(set(pairs)) == len(pairs) else None
 
@@ -299,33 +342,30 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
 
 
-def covariate_sources(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
-    """For each covariate, the column that goes with each column of counts."""
-    sources: dict[str, list[str | None]] = {name: [name] * len(surveys) for name in others}
+def covariates_of(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
+    """For each covariate, its one column, or the column that goes with each column of counts."""
+    sources: dict[str, list[str | None]] = {name: [name] for name in others}
+    alone, numberings = set(others), _numberings(surveys)
     for family in survey_families(others).values():
         stem = next(iter(family.values())).stem
-        if len(family) > 1 and stem and stem not in others and (parts := _match(family, surveys)):
-            sources = {name: x for name, x in sources.items() if name not in family}
-            sources[stem] = parts
+        column = {(part.year, part.visit): name for name, part in family.items()}
+        if not stem or stem in alone or not len(column) == len(family) > 1:
+            continue
+        for numbering, spare in numberings:
+            if set(numbering) - spare <= set(column) <= set(numbering):
+                for name in family:
+                    del sources[name]
+                sources[stem] = [column.get(key) for key in numbering]
+                break
     return sources
 
 
-def _match(family: dict[str, SurveyName], surveys: dict[str, Keys]) -> list[str | None] | None:
-    """Pair a set of columns with the surveys, if it has one for each survey or for each year."""
-    column = {(part.year, part.visit): name for name, part in family.items()}
+def _numberings(surveys: dict[str, Keys]) -> list[tuple[list[Any], set[Any]]]:
+    """The years and visits that a covariate's names may hold, and those that it can do without."""
     years = [year if isinstance(year := keys.get("year"), int) else 0 for keys in surveys.values()]
-    by_survey: list[list[tuple[int | None, str | None]]] = [
-        [_parts(name)[1:] for name in surveys],
-        [(None, str(i)) for i in range(1, len(surveys) + 1)],
-    ]
-    by_year: list[list[tuple[int | None, str | None]]] = [
-        [(year, None) for year in years],
-        [(None, str(year - min(years) + 1)) for year in years],
-    ]
-    for wanted in by_survey + by_year:
-        needed = set(wanted)
-        # A covariate of the dynamics needs no value in the last year.
-        spare = {wanted[years.index(max(years))]} if wanted in by_year else set()
-        if len(column) == len(family) and needed - spare <= set(column) <= needed:
-            return [column.get(key) for key in wanted]
-    return None
+    first, last = min(years), years.index(max(years))
+    like_the_counts = [_parts(name)[1:] for name in surveys]
+    by_survey = [(None, str(i)) for i in range(1, len(surveys) + 1)]
+    by_year: Any = [(year, None) for year in years], [(None, str(x - first + 1)) for x in years]
+    # A covariate of the dynamics needs no value in the last year.
+    return [(like_the_counts, set()), (by_survey, set()), *((x, {x[last]}) for x in by_year)]

@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral
 from types import FrameType
 from typing import Any
 
 from ..common.limits import LimitError
+from .cells import plain
 
 ROLES = ("site", "year", "visit", "stage")
 
@@ -66,6 +68,11 @@ class Options:
         if len(self.columns.get("stage", ())) > 1:
             return "stage"
         return "site" if self.sites_across else None
+
+    @cached_property
+    def named(self) -> set[str]:
+        """The plain names of the columns that were given a role."""
+        return {plain(name) for names in self.columns.values() for name in names}
 
     def note(self, topic: str, text: str) -> None:
         self.account.append(f"{topic}: {text}")

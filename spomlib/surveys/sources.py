@@ -154,8 +154,18 @@ def _shown(written: Any, computed: Any) -> Cell:
     return cell
 
 
-def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
-    """The names, and then each row with its label. An index that says something is a column."""
+def grid_of(rows: list[Row]) -> pd.DataFrame:
+    """The cells, indexed by their rows' numbers. A short row ends in None."""
+    number, longest = max(rows, key=lambda row: len(row[1]), default=(0, []))
+    refuse_oversize(len(rows) * len(longest), MAX_CELLS, f"cells (row {number} has {len(longest)})")
+    grid = np.full((len(rows), len(longest)), None)
+    for i, (_, cells) in enumerate(rows):
+        grid[i, : len(cells)] = cells
+    return pd.DataFrame(grid, [number for number, _ in rows], dtype=object, copy=False)
+
+
+def frame_grid(frame: pd.DataFrame) -> pd.DataFrame:
+    """The cells of a DataFrame, under its names. An index that says something is a column."""
     refuse_oversize(frame.size, MAX_CELLS, "cells")
     names: list[Any] = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     series: list[Any] = [frame.iloc[:, i] for i in range(len(names))]
@@ -166,10 +176,11 @@ def frame_rows(frame: pd.DataFrame) -> Iterator[Row]:
             series.insert(0, labels)
     # pandas writes these for an empty cell of a header.
     parts = [[re.sub(r"^Unnamed: \d.*", "", str(as_cell(x))) for x in name] for name in names]
-    if frame.columns.nlevels > 1 and "Unnamed: " in str(names):
-        yield from (("of names", list(level)) for level in zip(*parts, strict=True))
-    else:
-        yield "of names", ["_".join(name).strip("_") for name in parts]
-    coded = map(pd.factorize, series)
-    columns = [np.array([*map(as_cell, distinct), ""], object)[codes] for codes, distinct in coded]
-    yield from zip(frame.index, np.transpose(columns).tolist(), strict=False)
+    if frame.columns.nlevels == 1 or "Unnamed: " not in str(names):
+        parts = [["_".join(name).strip("_")] for name in parts]
+    depth = max(map(len, parts), default=1)
+    cells = np.empty((depth + len(frame), len(parts)), dtype=object)
+    for i, (codes, distinct) in enumerate(map(pd.factorize, series)):
+        cells[:, i] = np.append(parts[i], np.array([*map(as_cell, distinct), ""], object)[codes])
+    places = pd.Index(["of names"] * depth + list(frame.index), dtype=object, tupleize_cols=False)
+    return pd.DataFrame(cells, places, dtype=object)[(cells != "").any(axis=1)]

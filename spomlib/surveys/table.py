@@ -3,34 +3,22 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import accumulate, groupby, islice, pairwise, zip_longest
+from itertools import groupby, islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from . import sources
-from .cells import (
-    MONTHS,
-    YEAR,
-    Column,
-    Columns,
-    is_date,
-    is_missing,
-    is_number,
-    says_date,
-    unescaped,
-)
-from .names import candidates, is_key, names_counts, survey_name
+from .cells import MONTHS, YEAR, Column, Columns, is_date, is_missing, is_number, unescaped
+from .names import NO_HEADER, are_counts, candidates, is_key, names_counts, survey_name
 from .options import Options, listed, plural, warn
 from .sources import Row
 
 DELIMITERS = ",;\t| "
 #: How many rows that are not empty are searched for the header.
 TOP = 60
-NO_HEADER = "If the file has no header, give header=False, which names the columns V1, V2, ..."
 
 
 class Table(NamedTuple):
@@ -58,18 +46,18 @@ def read_table(source: Any, options: Options, *, of_counts: bool = True) -> Tabl
     content = None if isinstance(source, pd.DataFrame) else sources.read_limited(source)
     delimiter = None
     if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        rows = _sheet(content, options, of_counts)
+        grid = sources.grid_of(_sheet(content, options, of_counts))
     elif options.sheet is not None:
         raise ValueError("sheet= applies only to an xlsx workbook.")
     elif content is not None:
         text = sources.decode(content, options.encoding) if isinstance(content, bytes) else content
         delimiter = _delimiter(text[:1_000_000], options)
-        rows = sources.gathered(sources.text_rows(text, delimiter))
+        grid = sources.grid_of(sources.gathered(sources.text_rows(text, delimiter)))
     elif options.header is False:
         raise ValueError("header=False needs the file itself, and not a DataFrame of it.")
     else:
-        rows = sources.gathered(sources.frame_rows(source))
-    return Table(_columns(rows, options, delimiter, in_file=content is not None), delimiter)
+        grid = sources.frame_grid(source)
+    return Table(_columns(grid, options, delimiter, in_file=content is not None), delimiter)
 
 
 def _sheet(content: bytes, options: Options, of_counts: bool) -> list[Row]:
@@ -105,84 +93,80 @@ def _delimiter(text: str, options: Options) -> str:
     return max(DELIMITERS, key=merit)
 
 
-def _columns(rows: list[Row], options: Options, delimiter: str | None, *, in_file: bool) -> Columns:
-    if not rows:
+def _columns(grid: Any, options: Options, delimiter: str | None, *, in_file: bool) -> Columns:
+    if grid.empty:
         raise ValueError("The table is empty.")
-    names, start, stop, _ = find_header(rows[:TOP], options)
-    check_header(names, rows[start:stop], options, in_file=in_file)
-    # Files that were joined end to end repeat their header.
-    header_rows = [cells for _, cells in rows[start:stop]]
-    if not (body := [row for row in rows[stop:] if row[1] not in header_rows]):
+    top = [(place, list(cells.dropna())) for place, cells in grid.head(TOP).iterrows()]
+    names, start, stop, _ = find_header(top, options)
+    check_header(names, top[start:stop], options, in_file=in_file)
+    body = grid.iloc[stop:]
+    for cells in grid.to_numpy()[start:stop]:  # files that were joined end to end repeat these
+        body = body[(body.to_numpy() != cells).any(axis=1)]
+    if body.empty:
         raise ValueError("The table has no rows under its header.")
     if start:
-        options.note("left out", f"{plural(start, 'row')} of title, above row {rows[start][0]}")
-    if repeats := len(rows) - stop - len(body):
+        options.note("left out", f"{plural(start, 'row')} of title, above row {top[start][0]}")
+    if repeats := len(grid) - stop - len(body):
         options.note("left out", f"{plural(repeats, 'repeat')} of the header")
+    cells = body.to_numpy(na_value="")
     if delimiter:
-        names = ["", *names] if _has_row_names(body, names, delimiter) else names
-        _check_lengths(body, names, delimiter)
-    width = max([len(names), *(len(cells) for _, cells in body)])
-    sources.refuse_oversize(width * len(body), sources.MAX_CELLS, "cells")
-    grid = np.full((len(body), width), "", dtype=object)
-    for i, (_, cells) in enumerate(body):
-        grid[i, : len(cells)] = cells
-    places = np.fromiter((place for place, _ in body), dtype=object)
-    return _named(names + [""] * (width - len(names)), grid, places, options)
+        lengths = body.count(axis=1)
+        if (lengths == len(names) + 1).all() and _has_row_names(cells, names, delimiter):
+            names = ["", *names]
+        _check_lengths(cells, lengths, names, delimiter)
+    names += [""] * (cells.shape[1] - len(names))
+    return _named(names, cells, body.index.to_numpy(), options)
 
 
-def _has_row_names(body: list[Row], names: list[str], delimiter: str) -> bool:
-    """R's write.table starts each row with a name of its own, and gives those no heading."""
-    if any(len(cells) != len(names) + 1 for _, cells in body):
-        return False
-    first = {str(cells[0]) for _, cells in body}
+def _has_row_names(cells: NDArray[Any], names: list[str], delimiter: str) -> bool:
+    """Whether each row has a cell too many because R's write.table gives row names no heading."""
+    first = set(cells[:, 0])
     # A delimiter at the end of each row, or a decimal comma in each, makes one cell more too.
-    trailing = all(cells[-1] == "" for _, cells in body)
+    trailing = (cells[:, len(names)] == "").all()
     row_per_site = candidates("site", names) and not candidates("year", names)
     sites = delimiter == "," and row_per_site and not all(map(str.isdecimal, first))
-    return len(first) == len(body) and not trailing and not sites
+    return len(first) == len(cells) and not trailing and not sites
 
 
-def _check_lengths(body: list[Row], header: list[str], delimiter: str) -> None:
-    for number, cells in body:
-        if any(cell != "" for cell in cells[len(header) :]):
-            raise ValueError(
-                f"Row {number} has {len(cells)} cells, and the header has {len(header)}. "
-                f"A value that holds {delimiter!r} needs quotation marks around it."
-            )
+def _check_lengths(cells: Any, lengths: pd.Series, header: list[str], delimiter: str) -> None:
+    if len(long := lengths[(cells[:, len(header) :] != "").any(axis=1)]):
+        raise ValueError(
+            f"Row {long.index[0]} has {long.iloc[0]} cells, and the header has {len(header)}. "
+            f"A value that holds {delimiter!r} needs quotation marks around it."
+        )
     named = max(i for i, name in enumerate(header, start=1) if name != "")
-    if short := [row for row in body if len(row[1]) < named]:
-        number, cells = short[0]
-        fault = f"Row {number} has {len(cells)} of the header's {named} cells"
+    if len(short := lengths[lengths < named]):
+        fault = f"Row {short.index[0]} has {short.iloc[0]} of the header's {named} cells"
         if delimiter == " ":
             raise ValueError(f"{fault}. Write NA for a missing value.")
         others = f", and {len(short) - 1:,} more rows are short" if len(short) > 1 else ""
         warn(f"{fault}{others}. The cells that are absent at the end were read as missing.")
 
 
-def _named(names: list[str], grid: Any, rows: Any, options: Options) -> Columns:
-    used = grid != ""
-    kept = [i for i, name in enumerate(names) if name or used[:, i].any()]
-    merged = options.covariates is None and not any(map(survey_name, names))
-    visits = options.visits if merged else None
+def _named(names: list[str], cells: NDArray[Any], rows: NDArray[Any], options: Options) -> Columns:
+    """The columns by name. One without a name is empty, holds row names, or is not wanted."""
+    used = cells != ""
+    kept = {i: name for i, name in enumerate(names) if name or used[:, i].any()}
+    may_be_merged = options.covariates is None and not any(map(survey_name, names))
+    headings = number_visits(list(kept.values()), options.visits if may_be_merged else None)
     position: dict[str, int] = {}
-    for i, name in zip(kept, number_visits([names[i] for i in kept], visits), strict=True):
+    for i, name in zip(kept, headings, strict=True):
         if name and name in position:
-            raise ValueError(
-                f"{names.count(name)} columns have the name {name!r}. Give each its own."
-            )
-        if name or (not position and used[:, i].all()):
+            raise ValueError(f"{names.count(name)} columns have the name {name!r}. Rename them.")
+        is_row_names = not position and used[:, i].all()
+        if name or is_row_names:
             position[name] = i
         elif options.covariates is None:
+            row = used[:, i].argmax()
             raise ValueError(
-                f"Row {rows[used[:, i]][0]}, column {i + 1}: {grid[used[:, i], i][0]!r} is in a "
-                "column without a name. Name the column in the header. If the heading before it "
-                "is merged over the visits, give their number in a year with visits=."
+                f"Row {rows[row]}, column {i + 1}: {cells[row, i]!r} is in a column without a "
+                "name. Name it. If a heading is merged over a year's visits, give visits=."
             )
         else:
             options.note("left out", f"column {i + 1}, which has no name")
     if not (full := used[:, list(position.values())].any(axis=1)).any():
         raise ValueError("The table is empty.")
-    return {name: Column.of(name, grid[:, i], rows).take(full) for name, i in position.items()}
+    return {name: Column.of(name, cells[:, i], rows).take(full) for name, i in position.items()}
 
 
 def filled(row: Row) -> int:
@@ -195,7 +179,7 @@ def find_header(top: list[Row], options: Options) -> Header:
     if options.header is False:
         start = next((i for i, row in enumerate(top) if filled(row) > 1 or is_number(row[1][0])), 0)
         return Header([f"V{i + 1}" for i in range(width)], start, start)
-    rows = [[unescaped(str(cell)) for cell in cells] for _, cells in top]
+    rows = [[unescaped(cell) for cell in cells] for _, cells in top]
     usual = max(2, sorted(map(filled, top))[len(top) // 2])
     full = None
     for start, names in enumerate(rows):
@@ -205,10 +189,8 @@ def find_header(top: list[Row], options: Options) -> Header:
         if (spread := number_visits(names + [""] * (width - len(names))))[: len(names)] != names:
             names = spread
         given = list(filter(None, names))
-        twice = len(set(given)) < len(given)
-        is_data = _are_counts(given, options) and (
-            twice or not (options.header or _counting(given))
-        )
+        may_name = len(set(given)) == len(given) and (options.header or _counting(given))
+        is_data = are_counts(given, options) and not may_name
         if is_data and full is None and start and filled(top[start - 1]) > 1:
             full = start - 1  # a header with merged cells is no full row
         # Under a full row, numbers that look like years are data and not names.
@@ -219,7 +201,8 @@ def find_header(top: list[Row], options: Options) -> Header:
         # R writes no heading over its row names. Over one more column, that looks like a title.
         below = [*rows, [""]][start + 1]
         lone = width == 2 and not any(map(is_key, below)) and (not names[0] or is_number(below[-1]))
-        if full is None and len(given) + (lone or (not names[0] and len(given) > 1)) >= usual:
+        row_names = lone or (not names[0] and len(given) > 1)
+        if full is None and len(given) + row_names >= usual:
             full = start
     return Header(rows[full or 0], full or 0, (full or 0) + 1)
 
@@ -228,39 +211,41 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     """One row of names from two, if cells of the upper are merged over several of the lower."""
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     above, below = Counter(filter(None, upper)), Counter(filter(None, lower))
-    spans = any(low and above[top] != 1 for top, low in pairs)
+    names, head = [], ""
+    under: dict[str, list[str]] = {}
+    for top, low in pairs:
+        head = top or head
+        under.setdefault(head, []).extend([low] if head and low and low != head else [])
+        partial = below[low] > 1 or survey_name(low) or low.casefold() in MONTHS
+        names.append(f"{head}_{low}".strip("_") if partial and not is_date(low) else low or top)
+
+    spans = len(above) > 1 and any(low and above[top] != 1 for top, low in pairs)
     years = sum(bool(YEAR.fullmatch(top)) for top in above)
     needed = years > 1 or any(below[low] > 1 or (top and not low) for top, low in pairs)
-    if not (len(above) > 1 and spans and needed and _holds_labels(pairs, options)):
+    if not (spans and needed and _holds_labels(pairs, under, options)):
         return None
-    names, group = [], ""
-    for top, low in pairs:
-        group = top or group
-        partial = below[low] > 1 or survey_name(low) or low.casefold() in MONTHS
-        names.append(f"{group}_{low}".strip("_") if partial and not is_date(low) else low or top)
+
     labels_rows = candidates("year", upper[:1]) and candidates("visit", lower[:1])
-    alone = [name for name in names if name in lower and not is_date(name)] == names[:1]
+    unchanged = set(lower)
+    alone = [name for name in names if name in unchanged and not is_date(name)] == names[:1]
     if labels_rows or (alone and not upper[0] and not any(is_key(x, options) for x in names)):
         names[0] = ""  # the first column holds row names
     return names if years > 1 or names_counts(list(filter(None, names)), options) else None
 
 
-def _holds_labels(pairs: list[tuple[str, str]], options: Options) -> bool:
-    """Whether the lower row labels the columns, and is not the first row of data."""
-    heads: Iterator[str] = accumulate((top for top, _ in pairs), lambda head, top: top or head)
-    under: dict[str, list[str]] = {}
-    for head, (_, low) in zip(heads, pairs, strict=True):
-        under.setdefault(head, []).extend([low] if head and low and low != head else [])
+def _holds_labels(pairs: list[Any], under: dict[str, list[str]], options: Options) -> bool:
+    """Whether the cells `under` each heading label the columns, and are no first row of data."""
     runs = [run for head, run in under.items() if run[1:] or YEAR.fullmatch(head)]
     values = [[x for x in run if is_number(x) or is_missing(x, options.missing)] for run in runs]
     if runs and all(runs) and not any(values):
         return True
-    numbered = bool(runs) and all(run and run[0] == "1" and _counting(run) for run in values)
-    (corner, first), *_ = pairs
-    begins_so = first in ("", corner) or any(is_key(low, options) for top, low in pairs if not top)
+    numbered = bool(runs) and all(run[:1] == ["1"] and _counting(run) for run in values)
+    corner, first = pairs[0]
+    unheaded = [first, *(low for top, low in pairs if not top)]
+    no_site = first in ("", corner) or any(is_key(low, options) for low in unheaded)
     own_value = any(len(run) == 1 and not candidates("year", [head]) for head, run in under.items())
     # No one sign is enough: counts may run 1, 2, and units may stand under a name.
-    return numbered + (begins_so or is_key(first, options)) + (not own_value) > 1
+    return sum([numbered, no_site, not own_value]) > 1
 
 
 def number_visits(names: list[str], visits: int | None = None) -> list[str]:
@@ -275,18 +260,11 @@ def number_visits(names: list[str], visits: int | None = None) -> list[str]:
     merged = {name: span for name, span in runs if YEAR.fullmatch(name)}
     if len(merged) < 2 or len(set(merged.values())) > 1:
         merged = {name: span for name, span in runs if visits and name and not span % visits}
-    numbered = [
-        f"{name}_{i + 1}" if merged.get(name, 1) > 1 else None
-        for name, span in runs
-        for i in range(span)
+    places = [(name, i) for name, span in runs for i in range(1, span + 1)]
+    return [
+        f"{head}_{i}" if merged.get(head, 1) > 1 else name
+        for (head, i), name in zip(places, names, strict=True)
     ]
-    return [new or name for new, name in zip(numbered, names, strict=True)]
-
-
-def _are_counts(names: list[str], options: Options) -> bool:
-    values = [name for name in names if is_number(name) or is_missing(name)]
-    named = any(is_key(x, options) or says_date(x) for x in names) or all(map(YEAR.match, values))
-    return 2 * len(values) >= len(names) and not named
 
 
 def _counting(names: list[str]) -> bool:
@@ -297,17 +275,14 @@ def _counting(names: list[str]) -> bool:
 def check_header(names: list[str], rows: list[Row], options: Options, *, in_file: bool) -> None:
     """Refuse a row of counts that stands where the header should, and warn of one that may."""
     for number, (first, *rest) in rows[1:]:
-        if (
-            first
-            and is_number(rest[0])
-            and not any(is_key(str(x), options) for x in (first, *names))
-        ):
+        known = any(is_key(str(cell), options) for cell in (first, *names))
+        if first and not known and is_number(rest[0]):
             warn(
                 f"Row {number} was read as part of the header. If it is, name the column of the "
                 "sites with site=. If it is a site, write 'site' above its name."
             )
     given = list(filter(None, names))
-    if options.header or not _are_counts(given, options):
+    if options.header or not are_counts(given, options):
         return
     doubt = (
         f"The header, {listed(given)}, looks like a row of counts. {NO_HEADER} "

@@ -1,8 +1,8 @@
 """From the rows of any layout to tidy rows, one for each count."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,11 @@ def selected(columns: Columns, roles: Roles, options: Options) -> Columns:
     """The rows that `where` asks for. All conditions are judged on the whole table."""
     wanted = surveyed = np.ones(len(next(iter(columns.values())).cells), dtype=bool)
     for name, values in sorted(roles.where.items()):
-        cells = columns[name].folded()
+        cells = pd.Index(columns[name].folded, dtype=object)
         if absent := [value for value in values if folded(value) not in cells]:
             found = listed(map(str, columns[name].distinct()))
             raise ValueError(f"where= asks for {absent[0]!r}, but the column {name!r} has {found}.")
-        kept = np.isin(cells, [folded(value) for value in values])
+        kept = cells.isin([folded(value) for value in values])
         if not kept.all():
             rows = plural(int((~kept).sum()), "row")
             options.note("left out", f"{rows} in which {name!r} is not {listed(values, ' or ')}")
@@ -48,7 +48,7 @@ def selected(columns: Columns, roles: Roles, options: Options) -> Columns:
     if not surveyed.any():
         raise ValueError("No row meets all the conditions of where=.")
     if options.fill_zeros and (site := roles.keys.get("site")) not in roles.where:
-        sites = np.arange(len(wanted)) * roles.numbered if site is None else columns[site].folded()
+        sites = np.arange(len(wanted)) * roles.numbered if site is None else columns[site].folded
         if lost := len(set(sites) - set(sites[surveyed])):
             warn(
                 f"Zeros were filled in only for sites with a row that meets where=, which left out "
@@ -63,29 +63,31 @@ def _zeros(columns: Columns, wanted: NDArray[np.bool_], roles: Roles, options: O
     place = [name for role, name in roles.keys.items() if role != "stage"]
     survey = _groups((columns[name] for name in place), len(wanted))
     kept = wanted | ~(np.isin(survey, survey[wanted]) | pd.Index(survey).duplicated())
-    merged = {}
-    for name, column in columns.items():
+
+    def filled(name: str, column: Column) -> Any:
         missing = column.missing(options.missing)
-        if name in roles.counts:
+        if name in roles.counts:  # 0 if some animal was counted, or a wide table has a blank
             missing &= (column.cells != "") | (len(roles.counts) == 1)
-            cells = np.where(np.isin(survey, survey[~missing]), "0", "NA")
-        elif name == roles.keys.get("stage"):
-            cells = min(column.cells[wanted if wanted.any() else ~missing], key=str)
-        else:
-            given = pd.Series(column.cells).mask(missing).groupby(survey)
-            agreed = (given.transform("nunique") == 1) & (name not in roles.of_animals)
-            cells = (
-                column.cells if name in place else np.where(agreed, given.transform("first"), "")
-            )
-        merged[name] = replace(column, cells=np.where(wanted, column.cells, cells)).take(kept)
-    return merged
+            return np.where(np.isin(survey, survey[~missing]), "0", "NA")
+        if name == roles.keys.get("stage"):
+            return min(column.cells[wanted if wanted.any() else ~missing], key=str)
+        if name in place:
+            return column.cells
+        given = pd.Series(column.cells).mask(missing).groupby(survey)
+        agreed = (given.transform("nunique") == 1) & (name not in roles.of_animals)
+        return np.where(agreed, given.transform("first"), "")
+
+    return {
+        name: replace(column, cells=np.where(wanted, column.cells, filled(name, column))).take(kept)
+        for name, column in columns.items()
+    }
 
 
 def _groups(columns: Iterable[Column], size: int) -> NDArray[np.intp]:
     """A number for each combination of the columns' labels."""
     groups = np.zeros(size, dtype=np.intp)
     for column in columns:
-        groups = pd.factorize(groups * size + pd.factorize(column.folded())[0])[0]
+        groups = pd.factorize(groups * size + pd.factorize(column.folded)[0])[0]
     return groups
 
 
@@ -94,15 +96,24 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
     rows = columns[first].rows
     size = len(rows) * len(counts) * len(roles.covariates)
     refuse_over(MAX_VALUES, size, "The counts × the covariates", ". Move some to attributes=.")
-    keys = {role: Column.stacked([columns[x]] * len(counts)) for role, x in roles.keys.items()}
+    blank = Column.of("", np.full(len(rows), "", dtype=object), rows)
+
+    def stacked(names: Sequence[str | None]) -> Column:
+        """An entry for each count. A single column serves all the counts in its row."""
+        parts = [blank if name is None else columns[name] for name in names]
+        return Column.stacked(parts if parts[1:] else parts * len(counts))
+
+    keys = {role: stacked([name]) for role, name in roles.keys.items()}
     origins = {role: f"column {x!r}" if x else "the row names" for role, x in roles.keys.items()}
+    keys["count"] = stacked(list(counts))
     for role in counts[first]:
-        keys[role] = Column.stacked([Column.of(n, counts[n][role], rows) for n in counts])
+        labels = np.array([given[role] for given in counts.values()], dtype=object)
+        keys[role] = replace(keys["count"], cells=labels.repeat(len(rows)))
         origins[role] = "the names of the columns"
     if roles.numbered:
-        keys["site"] = Column.stacked([Column.of("", range(1, len(rows) + 1), rows)] * len(counts))
+        labels = np.arange(1, len(rows) + 1, dtype=object)
+        keys["site"] = replace(keys["count"], cells=np.tile(labels, len(counts)))
         origins["site"] = NUMBERED
-    keys["count"] = Column.stacked([columns[name] for name in counts])
     shown = [
         f"{name!r} ({', '.join(f'{role} {key}' for role, key in given.items())})"
         if given and name not in given.values()
@@ -110,11 +121,7 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
         for name, given in counts.items()
     ]
     origins["count"] = (f"{len(shown)} columns, " if shown[1:] else "column ") + abridged(shown, 4)
-    blank = Column.of("", "", rows)
-    covariates = {
-        name: Column.stacked([blank if part is None else columns[part] for part in parts])
-        for name, parts in roles.covariates.items()
-    }
+    covariates = {name: stacked(parts) for name, parts in roles.covariates.items()}
     tidy = Tidy(keys, covariates, len(counts) > 1, origins)
     if "visit" in keys and holds_dates("", keys["visit"].distinct()):
         warn(
@@ -122,7 +129,7 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
             "numbered within each year, call that column 'date', and leave out visit=."
         )
     if roles.dates:
-        _use_dates(tidy, roles.dates, roles, options)
+        _use_dates(tidy, roles, options)
     visits = len(keys["visit"].distinct()) if "visit" in keys else 1
     unheeded = options.first_year is not None or options.visits not in (None, visits)
     if unheeded and ("year" in roles.keys or names_years(list(counts), options)):
@@ -130,9 +137,9 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
     return tidy
 
 
-def _use_dates(tidy: Tidy, name: str, roles: Roles, options: Options) -> None:
+def _use_dates(tidy: Tidy, roles: Roles, options: Options) -> None:
     """Take from the dates the covariate `day`, and the years and visits where none are given."""
-    keys, covariates, origins = tidy.keys, tidy.covariates, tidy.origins
+    keys, covariates, origins, name = tidy.keys, tidy.covariates, tidy.origins, roles.dates
     if gives_year := roles.dated_years:
         covariates[name] = keys["year"]
         _drop_unmade(tidy, shared="year" not in roles.keys, options=options)
@@ -158,7 +165,7 @@ def _use_dates(tidy: Tidy, name: str, roles: Roles, options: Options) -> None:
                 "The dates were grouped by calendar year, which cuts a winter in two. If a season "
                 "runs over New Year, give it a column of its own, and name that with year=."
             )
-    by_year = pd.Series(dates).groupby(keys["year"].folded())
+    by_year = pd.Series(dates).groupby(keys["year"].folded)
     if (by_year.max() - by_year.min()).max() > pd.Timedelta(days=366) and name not in options.text:
         warn(
             f"Within one year of {origins['year']}, {origin} lie over a year apart. Correct them, "
@@ -188,6 +195,4 @@ def _drop_unmade(tidy: Tidy, *, shared: bool, options: Options) -> None:
     if unmade.any() and not unmade.all():
         for columns in (tidy.keys, tidy.covariates):
             columns.update({name: column.take(~unmade) for name, column in columns.items()})
-        options.note(
-            "left out", f"{plural(int(unmade.sum()), 'empty count')}, as no visit was made"
-        )
+        options.note("left out", f"{plural(unmade.sum(), 'empty count')}, as no visit was made")

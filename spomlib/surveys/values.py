@@ -10,18 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .cells import (
-    NUMBER,
-    TRUTH,
-    Column,
-    folded,
-    is_missing,
-    is_number,
-    number,
-    parse_date,
-    plain,
-    unescaped,
-)
+from .cells import TRUTH, Column, folded, is_number, number, parse_date, plain, unescaped
 from .counts import LARGEST_COUNT
 from .options import Options, warn
 
@@ -41,23 +30,17 @@ class Parser:
     """Reads the values of one table, whose columns share their decimal mark."""
 
     def __init__(self, columns: Iterable[Column], delimiter: str | None, options: Options) -> None:
-        self.delimiter = delimiter
-        self.decimal = options.decimal
-        self.missing = options.missing
-        self.marks: set[str] = set()
-        for column in columns:
-            present = [cell for cell in column.distinct() if not is_missing(cell, self.missing)]
-            if all(map(is_number, present)):
-                self.marks.update(_decimal_marks(present))
+        self.delimiter, self.decimal, self.missing = delimiter, options.decimal, options.missing
+        cells = (column.present(self.missing) for column in columns)
+        self.marks = {mark for x in cells if all(map(is_number, x)) for mark in _decimal_marks(x)}
 
     def numbers(self, column: Column, advice: str, *, whole: bool = False) -> NDArray[np.float64]:
         missing = column.missing(self.missing)
         column.refuse(~missing & ~column.map(is_number, bool), f"{{}} is not a number. {advice}")
         decimal = self.decimal or self._decimal(column.take(~missing), whole)
         values = column.map(lambda cell: number(cell, decimal), float)
-        column.refuse(
-            ~missing & np.isnan(values), f"{{}} is not a number with the decimal mark {decimal!r}."
-        )
+        unread = ~missing & np.isnan(values)
+        column.refuse(unread, f"{{}} is not a number with the decimal mark {decimal!r}.")
         column.refuse(np.isinf(values), "{} is infinite.")
         return np.where(missing, np.nan, values)
 
@@ -73,10 +56,7 @@ class Parser:
         hundreds = any(re.fullmatch(r"\d{3}", str(cell)) for cell in cells)
         if self.delimiter == "," or not (whole or hundreds):
             in_doubt &= column.map(lambda cell: other in str(cell), bool)
-        column.refuse(
-            in_doubt,
-            "in {} the mark may set off decimals or thousands. Say which with decimal=.",
-        )
+        column.refuse(in_doubt, "in {} the mark may set off decimals or thousands. Give decimal=.")
         return usual
 
     def counts(self, column: Column) -> NDArray[np.float64]:
@@ -109,8 +89,7 @@ class Parser:
 
     def covariate(self, column: Column, name: str, *, as_text: bool) -> NDArray[Any]:
         """Floats with NaN for missing, or text with None."""
-        missing = column.missing(self.missing)
-        cells = column.take(~missing).distinct()
+        missing, cells = column.missing(self.missing), column.present(self.missing)
         if not as_text:
             if cells and all(str(cell).casefold() in TRUTH for cell in cells):
                 return column.map(lambda cell: TRUTH.get(str(cell).casefold()), float)
@@ -119,60 +98,62 @@ class Parser:
             if not coded and 2 * numeric.sum() >= numeric.size:
                 advice = f"Correct it, give it with missing=, or give text={name!r}."
                 return self.numbers(column, f"Others in the column are. {advice}")
-        text = column.map(lambda cell: unescaped(str(cell)))
+        text = column.map(unescaped)
         text[missing] = None
         return text if as_text else one_spelling(text, column)
 
 
 def _decimal_marks(cells: Iterable[Any]) -> Counter[str]:
     """How many of the cells need each mark in order to be a number."""
-    text = (cell for cell in cells if isinstance(cell, str))
-    possible = ([mark for mark, form in NUMBER.items() if form.fullmatch(cell)] for cell in text)
+    possible = ([mark for mark in ".," if number(cell, mark) is not None] for cell in cells)
     return Counter(marks[0] for marks in possible if len(marks) == 1)
 
 
 def labels(column: Column, role: str) -> NDArray[Any]:
     """The labels of sites, visits or stages, which stay text."""
-    marked, text = column.missing(()), column.map(lambda cell: unescaped(str(cell)))
+    marked, text = column.missing(()), column.map(unescaped)
     advice = UNAGED if role == "stage" else EACH_ROW
     column.refuse(text == "" if role == "site" else marked, f"the {role} is missing. {advice}")
-    totals = column.map(lambda cell: role == "site" and plain(str(cell)) in TOTALS, bool)
-    column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
-    whole = column.map(lambda x: bool(re.fullmatch(r"\d+([.,]0+)?", unescaped(str(x)))), bool)
-    if role == "visit" and whole.all():
-        return column.map(lambda cell: str(int(re.split("[.,]", unescaped(str(cell)))[0])))
     odd = marked | column.map(lambda cell: plain(str(cell)) in NO_LABELS, bool)
-    if (odd := odd | ~whole & (role == "visit" and whole.mean() >= 0.5)).any():
+    if role == "site":
+        totals = column.map(lambda cell: plain(str(cell)) in TOTALS, bool)
+        column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
+    elif role == "visit":
+        whole = column.map(lambda cell: re.fullmatch(r"\d+([.,]0+)?", unescaped(cell)), bool)
+        if whole.all():
+            return column.map(lambda cell: str(int(re.split("[.,]", unescaped(cell))[0])))
+        odd |= ~whole & (whole.mean() >= 0.5)
+    if odd.any():
         cell = f"{column.place(odd.argmax())}: {text[odd.argmax()]!r}"
         warn(f"{cell} was read as the name of a {role}. If it is none, correct or delete its row.")
     return text
 
 
-def one_spelling(
-    text: NDArray[Any], column: Column, surveys: NDArray[np.int64] | None = None
-) -> NDArray[Any]:
+def one_spelling(text: NDArray[Any], column: Column, surveys: Any = None) -> NDArray[Any]:
     """Join labels that differ only in letter case or spacing, under the commonest.
 
     Spellings that meet in one of the `surveys` name different things, and stay apart.
     """
-    spellings: dict[str, list[str]] = {}
-    for label, _ in sorted(Counter(filter(None, text)).items(), key=lambda x: (-x[1], x[0])):
-        spellings.setdefault(folded(label), []).append(label)
-    changes: dict[str, str] = {}
-    for usual, *others in spellings.values():
-        if others and surveys is not None:
-            shared = surveys[np.isin(text, [usual, *others])]
-            if len(np.unique(shared)) < len(shared):
-                place = column.place((text == others[0]).argmax())
-                warn(f"{place}: {others[0]!r} and {usual!r} share a survey, and were kept apart.")
-                continue
-        changes.update(dict.fromkeys(others, usual))
-    if not changes:
+    tally = Counter(filter(None, text))
+    ranked = sorted(tally, key=lambda label: (-tally[label], label))
+    usual = {folded(label): label for label in reversed(ranked)}
+    if len(usual) == len(tally):
         return text
-    first = pd.Series(text).isin(changes).to_numpy().argmax()
-    more = f", and likewise {len(changes) - 1:,} more spellings" if len(changes) > 1 else ""
-    warn(f"{column.place(first)}: {text[first]!r} was read as {changes[text[first]]!r}{more}.")
-    return np.array([changes.get(label, label) for label in text], dtype=object)
+    joined = np.array([label and usual[folded(label)] for label in text], dtype=object)
+
+    def tell(rows: NDArray[np.bool_], what: str) -> None:
+        if rows.any():
+            first, others = rows.argmax(), len(set(text[rows])) - 1
+            more = f", and likewise {others:,} more spellings" if others else ""
+            warn(f"{column.place(first)}: {what.format(text[first], joined[first])}{more}.")
+
+    if surveys is not None:
+        meeting = joined[pd.MultiIndex.from_arrays([joined, surveys]).duplicated()]
+        apart = pd.Index(joined).isin(meeting) & (joined != text)
+        tell(apart, "{!r} and {!r} share a survey, and were kept apart")
+        joined[apart] = text[apart]
+    tell(joined != text, "{!r} was read as {!r}")
+    return joined
 
 
 def read_dates(column: Column, options: Options) -> pd.DatetimeIndex:
