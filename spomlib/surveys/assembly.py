@@ -46,12 +46,9 @@ class Assembly:
         self.index = tuple(codes.values())
         counts = self.parser.counts(keys["count"])
         shape = tuple(map(len, self.axes.values()))
-        refuse_over(
-            min(MAX_SURVEYS, max(MAX_SPARSE, MAX_FOR_EACH * len(counts))),
-            math.prod(shape),
-            " × ".join(map(plural, shape, ROLES)),
-            f" for {len(counts):,} counts. Check the years, and number each year's visits from 1.",
-        )
+        limit = min(MAX_SURVEYS, max(MAX_SPARSE, MAX_FOR_EACH * len(counts)))
+        why = f" for {len(counts):,} counts. Check the years, and number each year's visits from 1."
+        refuse_over(limit, math.prod(shape), " × ".join(map(plural, shape, ROLES)), why)
         self._refuse_repeats(surveys)
         self.values = np.full(shape, np.nan)
         self.values[self.index] = counts
@@ -95,10 +92,9 @@ class Assembly:
             if column := extra.columns.get(name):
                 by_site = of_extra.covariate(column, name, as_text=name in text)[:, None, None]
                 first = covariates.get(name, by_site)
-                column.refuse(
-                    ((first != by_site) & ~pd.isna(first)).any(axis=(1, 2)),
-                    "{} differs from the value beside the counts. Rename or delete one of them.",
-                )
+                differs = ((first != by_site) & ~pd.isna(first)).any(axis=(1, 2))
+                cause = "{} differs from the value beside the counts. Rename or delete one of them."
+                column.refuse(differs, cause)
                 covariates[name] = by_site
         return covariates
 
@@ -150,27 +146,19 @@ class Assembly:
     def _refuse_repeats(self, surveys: Any) -> None:
         if not (repeated := pd.Index(surveys).duplicated()).any():
             return
-        keys, again = self.tidy.keys, repeated.argmax()
+        keys, others, again = self.tidy.keys, self.tidy.covariates, repeated.argmax()
         first = (surveys == surveys[again]).argmax()
-        survey = ", ".join(f"{role} {keys[role].cells[again]}" for role in ROLES if role in keys)
-        differing = {
-            k: x for k, x in self.tidy.covariates.items() if x.cells[first] != x.cells[again]
-        }
+        differing = [name for name, x in others.items() if x.cells[first] != x.cells[again]]
+        species = [name for name in differing if plain(name) in SPECIES]
         hint = "If the table holds several species, keep the rows of one with where=."
         if differing:
-            name = min(
-                differing, key=lambda x: (plain(x) not in SPECIES, len(differing[x].distinct()))
-            )
-            hint = (
-                f"The two differ in {name!r}: to keep one kind, {_where(differing[name], first)}."
-            )
-        absent = [f"{role}=" for role in ROLES if role not in keys]
-        if absent and not SPECIES & set(map(plain, differing)):
+            name = min(species or differing, key=lambda name: len(others[name].distinct()))
+            hint = f"The two differ in {name!r}: to keep one kind, {_where(others[name], first)}."
+        if not species and (absent := [f"{role}=" for role in ROLES if role not in keys]):
             hint = f"If a column tells the two apart, name it with {' or '.join(absent)}. {hint}"
-        earlier = keys["count"].place(first).replace("Row", "row", 1)
-        keys["count"].fail(
-            again, f"the survey of {survey} is listed twice: also at {earlier}. {hint}"
-        )
+        what = ", ".join(f"{role} {keys[role].cells[again]}" for role in ROLES if role in keys)
+        place = keys["count"].place(first).replace("Row", "row", 1)
+        keys["count"].fail(again, f"the survey of {what} is listed twice: also at {place}. {hint}")
 
     def _question_axes(self) -> None:
         """Warn of signs, before any zeros are filled in, that a column has the wrong role."""

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 #: Text ("" where empty), or a number that the source itself holds as one.
 Cell = str | int | float
+Columns = dict[str, "Column"]
 
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " "}
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "."})
@@ -33,12 +34,10 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 _MONTHS = "january february march april may june july august september october november december"
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 MONTHS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), start=1) for n in (3, 4, None)}
 # R puts an X before a name that starts with a digit.
-FILLERS = {"x", "st", "nd", "rd", "th", "of"} | {
-    name[:n] for name in _WEEKDAYS.split() for n in (3, None)
-}
+FILLERS = {"x", "st", "nd", "rd", "th", "of", *_WEEKDAYS, *(name[:3] for name in _WEEKDAYS)}
 YEAR = re.compile(r"(1[7-9]|2[01])[0-9]{2}")
 #: A time of day, alone or on the day that spreadsheets count from.
 CLOCK = re.compile(r"\d{1,3}:\d|(1899-12-3[01]|190[04]-01-01)[ T]\d")
@@ -116,9 +115,6 @@ class Column:
             self.fail(first, cause.replace("{}", repr(self.cells[first])[:60]) + more)
 
 
-Columns = dict[str, Column]
-
-
 def as_cell(value: Any) -> Cell:
     if isinstance(value, str):
         if not value.isascii() or "\x1a" in value:
@@ -161,6 +157,10 @@ def is_missing(cell: Cell, marks: Sequence[str] = ()) -> bool:
     if value is None:
         return any(str(cell).casefold() == mark.casefold() for mark in marks)
     return any(value == number(mark, ".") for mark in marks)
+
+
+def is_value(cell: Cell, marks: Sequence[str] = ()) -> bool:
+    return is_number(cell) or is_missing(cell, marks)
 
 
 def plain(name: str) -> str:

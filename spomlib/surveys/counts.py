@@ -77,10 +77,7 @@ class Counts:
             "visits": _as_labels(self.visits, shape[2], "visits"),
             "classes": _as_labels(self.classes, shape[3], "classes") if values.ndim == 4 else None,
             "reading": tuple(map(str, self.reading)),
-            "covariates": {
-                name: _as_covariate(name, given, shape[:3])
-                for name, given in self.covariates.items()
-            },
+            "covariates": {k: _as_covariate(k, x, shape[:3]) for k, x in self.covariates.items()},
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -97,10 +94,8 @@ class Counts:
         for cause, at_fault in faults.items():
             if at_fault.any():
                 index = tuple(np.argwhere(at_fault)[0])
-                place = ", ".join(
-                    f"{axis} {labels[i]}"
-                    for (axis, labels), i in zip(self._axes().items(), index, strict=True)
-                )
+                axes = zip(self._axes().items(), index, strict=True)
+                place = ", ".join(f"{axis} {labels[i]}" for (axis, labels), i in axes)
                 raise ValueError(f"The count {values[index]:.15g} at {place} is {cause}.")
 
     def _axes(self) -> dict[str, tuple[Any, ...]]:
@@ -152,15 +147,10 @@ class Counts:
         chosen = self._positions(sites) if positions is None else np.atleast_1d(positions)
         if chosen.size == 0:
             raise ValueError("No site is left.")
-        return replace(
-            self,
-            values=self.values[chosen],
-            reading=(),
-            sites=_made_unique(np.array(self.sites, dtype=object)[chosen]),
-            covariates={
-                name: x[chosen] if len(x) > 1 else x for name, x in self.covariates.items()
-            },
-        )
+        labels = _made_unique(np.array(self.sites, dtype=object)[chosen])
+        covariates = {name: x[chosen] if len(x) > 1 else x for name, x in self.covariates.items()}
+        values = self.values[chosen]
+        return replace(self, values=values, sites=labels, covariates=covariates, reading=())
 
     def drop(self, sites: Any) -> "Counts":
         """Leave out sites, given as a label, several labels, or one True or False for each."""
@@ -173,12 +163,11 @@ class Counts:
                 raise ValueError(f"The mask has {len(wanted)} entries for {len(self.sites)} sites.")
             return np.flatnonzero(wanted)
         position = {label: i for i, label in enumerate(self.sites)}
-        for site in wanted:
-            if site not in position:
-                raise ValueError(
-                    f"There is no site {site!r}. Labels are text, such as {self.sites[0]!r}; "
-                    "for indices use select(positions=...)."
-                )
+        if absent := [site for site in wanted if site not in position]:
+            raise ValueError(
+                f"There is no site {absent[0]!r}. Labels are text, such as {self.sites[0]!r}; "
+                "for indices use select(positions=...)."
+            )
         return np.array([position[site] for site in wanted], dtype=np.intp)
 
     def to_frame(self) -> pd.DataFrame:
@@ -208,10 +197,8 @@ def _as_floats(given: Any) -> NDArray[np.float64]:
     array = np.asarray(given)
     if array.dtype.kind not in "biufO":
         raise TypeError(f"they are of type {array.dtype}")
-    floats = np.where(pd.isna(array), np.nan, array).astype(np.float64, order="C")
-    if np.ma.isMaskedArray(given):
-        floats[np.ma.getmaskarray(given)] = np.nan
-    return floats
+    missing = pd.isna(array) | np.ma.getmask(given)
+    return np.where(missing, np.nan, array).astype(np.float64, order="C")
 
 
 def _as_values(given: Any) -> NDArray[np.float64]:

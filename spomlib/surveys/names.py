@@ -6,17 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .cells import (
-    MONTHS,
-    YEAR,
-    is_date,
-    is_missing,
-    is_number,
-    parse_date,
-    plain,
-    says_date,
-    words_of,
-)
+from .cells import MONTHS, YEAR, is_date, parse_date, plain, words_of
 from .options import Options, listed, warn
 
 USUAL = {
@@ -47,8 +37,8 @@ SEQUENCES = (
 ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
 NO_HEADER = "If the file has no header, give header=False, which names the columns V1, V2, ..."
 
-#: What a column's name tells of its counts: some of site, year (or date), visit and stage.
-Keys = dict[str, str | int]
+#: For each column of counts, what its name tells: some of site, year (or date), visit and stage.
+Surveys = dict[str, dict[str, str | int]]
 
 
 class SurveyName(NamedTuple):
@@ -153,13 +143,6 @@ def count_columns(free: list[str], names: list[str], *, grouped: bool) -> list[s
     return found[0]
 
 
-def are_counts(names: list[str], options: Options) -> bool:
-    """Whether the cells of a row look more like counts than like names."""
-    values = [name for name in names if is_number(name) or is_missing(name)]
-    named = any(is_key(x, options) or says_date(x) for x in names) or all(map(YEAR.match, values))
-    return 2 * len(values) >= len(names) and not named
-
-
 def _natural_order(label: str) -> tuple[object, ...]:
     """A key that sorts Q2 before Q10."""
     parts = re.split(r"([0-9]{1,30})", label.casefold())
@@ -183,7 +166,7 @@ def names_years(counts: list[str], options: Options) -> bool:
     return all(_parts(name).year or (is_date(name) and not grouped) for name in counts)
 
 
-def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
+def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> Surveys:
     """For each column of counts, the keys that no column gives, in the order of time."""
     surveys = _surveys(counts, roles, options)
     if "visit" in roles and "visit" in surveys[counts[0]]:
@@ -202,7 +185,7 @@ def surveys_of(counts: list[str], roles: dict[str, str], options: Options) -> di
     return {x: surveys[x] for x in sorted(counts, key=lambda x: (years[x], rank[visits[x]]))}
 
 
-def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> dict[str, Keys]:
+def _surveys(counts: list[str], roles: dict[str, str], options: Options) -> Surveys:
     parts = {name: _parts(name) for name in counts}
     if options.across:
         return {name: {options.across: name} for name in counts}
@@ -248,9 +231,7 @@ def _ask_if_sites(parts: dict[str, SurveyName]) -> None:
     warn(f"{question} They were read as visits.")
 
 
-def _numbered(
-    parts: dict[str, SurveyName], visits: int | None, first: int | None
-) -> dict[str, Keys]:
+def _numbered(parts: dict[str, SurveyName], visits: int | None, first: int | None) -> Surveys:
     """Columns such as y.1, y.2, ... or y11, y12, ..., whose names hold no calendar year."""
     if visits is None:
         raise ValueError(
@@ -342,7 +323,7 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
 
 
-def covariates_of(others: list[str], surveys: dict[str, Keys]) -> dict[str, list[str | None]]:
+def covariates_of(others: list[str], surveys: Surveys) -> dict[str, list[str | None]]:
     """For each covariate, its one column, or the column that goes with each column of counts."""
     sources: dict[str, list[str | None]] = {name: [name] for name in others}
     alone, numberings = set(others), _numberings(surveys)
@@ -360,7 +341,7 @@ def covariates_of(others: list[str], surveys: dict[str, Keys]) -> dict[str, list
     return sources
 
 
-def _numberings(surveys: dict[str, Keys]) -> list[tuple[list[Any], set[Any]]]:
+def _numberings(surveys: Surveys) -> list[tuple[list[Any], set[Any]]]:
     """The years and visits that a covariate's names may hold, and those that it can do without."""
     years = [year if isinstance(year := keys.get("year"), int) else 0 for keys in surveys.values()]
     first, last = min(years), years.index(max(years))

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from . import sources
-from .cells import MONTHS, YEAR, Column, Columns, is_date, is_missing, is_number, unescaped
-from .names import NO_HEADER, are_counts, candidates, is_key, names_counts, survey_name
+from .cells import MONTHS, YEAR, Column, Columns, is_date, is_number, is_value, says_date, unescaped
+from .names import NO_HEADER, candidates, is_key, names_counts, survey_name
 from .options import Options, listed, plural, warn
 from .sources import Row
 
@@ -152,7 +152,8 @@ def _named(names: list[str], cells: NDArray[Any], rows: NDArray[Any], options: O
     position: dict[str, int] = {}
     for i, name in zip(kept, headings, strict=True):
         if name and name in position:
-            raise ValueError(f"{names.count(name)} columns have the name {name!r}. Rename them.")
+            times = names.count(name)
+            raise ValueError(f"{times} columns have the name {name!r}. Give each its own.")
         is_row_names = not position and used[:, i].all()
         if name or is_row_names:
             position[name] = i
@@ -160,7 +161,7 @@ def _named(names: list[str], cells: NDArray[Any], rows: NDArray[Any], options: O
             row = used[:, i].argmax()
             raise ValueError(
                 f"Row {rows[row]}, column {i + 1}: {cells[row, i]!r} is in a column without a "
-                "name. Name it. If a heading is merged over a year's visits, give visits=."
+                "name. Name the column. If a heading is merged over a year's visits, give visits=."
             )
         else:
             options.note("left out", f"column {i + 1}, which has no name")
@@ -190,7 +191,7 @@ def find_header(top: list[Row], options: Options) -> Header:
             names = spread
         given = list(filter(None, names))
         may_name = len(set(given)) == len(given) and (options.header or _counting(given))
-        is_data = are_counts(given, options) and not may_name
+        is_data = _are_counts(given, options) and not may_name
         if is_data and full is None and start and filled(top[start - 1]) > 1:
             full = start - 1  # a header with merged cells is no full row
         # Under a full row, numbers that look like years are data and not names.
@@ -236,7 +237,7 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
 def _holds_labels(pairs: list[Any], under: dict[str, list[str]], options: Options) -> bool:
     """Whether the cells `under` each heading label the columns, and are no first row of data."""
     runs = [run for head, run in under.items() if run[1:] or YEAR.fullmatch(head)]
-    values = [[x for x in run if is_number(x) or is_missing(x, options.missing)] for run in runs]
+    values = [[x for x in run if is_value(x, options.missing)] for run in runs]
     if runs and all(runs) and not any(values):
         return True
     numbered = bool(runs) and all(run[:1] == ["1"] and _counting(run) for run in values)
@@ -267,9 +268,15 @@ def number_visits(names: list[str], visits: int | None = None) -> list[str]:
     ]
 
 
+def _are_counts(names: list[str], options: Options) -> bool:
+    """Whether the cells of a row look more like counts than like names."""
+    values = list(filter(is_value, names))
+    named = any(is_key(x, options) or says_date(x) for x in names) or all(map(YEAR.match, values))
+    return 2 * len(values) >= len(names) and not named
+
+
 def _counting(names: list[str]) -> bool:
-    values = [name for name in names if is_number(name) or is_missing(name)]
-    return all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(values))
+    return all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(filter(is_value, names)))
 
 
 def check_header(names: list[str], rows: list[Row], options: Options, *, in_file: bool) -> None:
@@ -282,7 +289,7 @@ def check_header(names: list[str], rows: list[Row], options: Options, *, in_file
                 "sites with site=. If it is a site, write 'site' above its name."
             )
     given = list(filter(None, names))
-    if options.header or not are_counts(given, options):
+    if options.header or not _are_counts(given, options):
         return
     doubt = (
         f"The header, {listed(given)}, looks like a row of counts. {NO_HEADER} "

@@ -109,6 +109,15 @@ def _decimal_marks(cells: Iterable[Any]) -> Counter[str]:
     return Counter(marks[0] for marks in possible if len(marks) == 1)
 
 
+def _tell(column: Column, doubtful: NDArray[np.bool_], readings: Any, form: str) -> None:
+    """Warn of the first doubtful cell, if there is one. `form` takes the cell and its reading."""
+    if doubtful.any():
+        first, others = doubtful.argmax(), len(set(column.cells[doubtful])) - 1
+        said = form.format(unescaped(column.cells[first]), readings[first])
+        more = f" The same holds for {others:,} more." if others else ""
+        warn(f"{column.place(first)}: {said}{more}")
+
+
 def labels(column: Column, role: str) -> NDArray[Any]:
     """The labels of sites, visits or stages, which stay text."""
     marked, text = column.missing(()), column.map(unescaped)
@@ -123,9 +132,8 @@ def labels(column: Column, role: str) -> NDArray[Any]:
         if whole.all():
             return column.map(lambda cell: str(int(re.split("[.,]", unescaped(cell))[0])))
         odd |= ~whole & (whole.mean() >= 0.5)
-    if odd.any():
-        cell = f"{column.place(odd.argmax())}: {text[odd.argmax()]!r}"
-        warn(f"{cell} was read as the name of a {role}. If it is none, correct or delete its row.")
+    advice = "If it is none, correct or delete its row."
+    _tell(column, odd, text, f"{{!r}} was read as the name of a {role}. {advice}")
     return text
 
 
@@ -140,19 +148,12 @@ def one_spelling(text: NDArray[Any], column: Column, surveys: Any = None) -> NDA
     if len(usual) == len(tally):
         return text
     joined = np.array([label and usual[folded(label)] for label in text], dtype=object)
-
-    def tell(rows: NDArray[np.bool_], what: str) -> None:
-        if rows.any():
-            first, others = rows.argmax(), len(set(text[rows])) - 1
-            more = f", and likewise {others:,} more spellings" if others else ""
-            warn(f"{column.place(first)}: {what.format(text[first], joined[first])}{more}.")
-
     if surveys is not None:
         meeting = joined[pd.MultiIndex.from_arrays([joined, surveys]).duplicated()]
         apart = pd.Index(joined).isin(meeting) & (joined != text)
-        tell(apart, "{!r} and {!r} share a survey, and were kept apart")
+        _tell(column, apart, joined, "{!r} and {!r} share a survey, and were kept apart.")
         joined[apart] = text[apart]
-    tell(joined != text, "{!r} was read as {!r}")
+    _tell(column, joined != text, joined, "{!r} was read as {!r}.")
     return joined
 
 
@@ -168,19 +169,13 @@ def read_dates(column: Column, options: Options) -> pd.DatetimeIndex:
         "{} is not a date with a day, a month and a year, in the order of the other dates. "
         "Write it like 2015-04-26.",
     )
-    if other[present].notna().all():
-        column.refuse(
-            present & (dates != other),
-            "in {} the day or the month may come first. "
-            "Say which with day_first=True or day_first=False.",
-        )
+    column.refuse(
+        present & (dates != other) & other[present].notna().all(),
+        "in {} the day or the month may come first. Give day_first=True or day_first=False.",
+    )
     short = present & column.map(lambda cell: not re.search(r"\d{4}", str(cell)), bool)
-    if short.any():
-        first = int(np.argmax(short))
-        warn(
-            f"{column.place(first)}: {column.cells[first]!r} was read as {dates[first]:%Y-%m-%d}. "
-            "If that is wrong, write the years in full."
-        )
+    advice = "If that is wrong, write the years in full."
+    _tell(column, short, dates, "{!r} was read as {:%Y-%m-%d}. " + advice)
     return pd.DatetimeIndex(dates.where(present))
 
 

@@ -16,14 +16,10 @@ def write_csv(
     frame: pd.DataFrame, labels: Container[str], path: str | os.PathLike[str] | None = None
 ) -> str | None:
     """Write a table without its index, or without a path return its text."""
-    safe = pd.DataFrame(
-        {
-            _escaped(name, label=True): column
-            if column.dtype.kind in "biuf"
-            else column.map(partial(_escaped, label=name in labels))
-            for name, column in frame.items()
-        }
-    )
+    safe = frame.rename(columns=partial(_escaped, label=True))
+    for (name, column), heading in zip(frame.items(), safe.columns, strict=True):
+        if column.dtype.kind not in "biuf":
+            safe[heading] = column.map(partial(_escaped, label=name in labels))
     text = safe.to_csv(index=False, na_rep="NA", lineterminator="\n", float_format=_shortest)
     if path is None:
         return text
