@@ -58,11 +58,6 @@ class Column:
         """One column of the table. Its heading is stored once."""
         return cls(cells, rows, np.broadcast_to(np.array(heading, dtype=object), len(rows)))
 
-    @classmethod
-    def stacked(cls, columns: Sequence["Column"]) -> "Column":
-        parts = ((column.cells, column.rows, column.headings) for column in columns)
-        return cls(*map(np.concatenate, zip(*parts, strict=True))) if columns[1:] else columns[0]
-
     def take(self, kept: NDArray[np.bool_]) -> "Column":
         if kept.all():
             return self

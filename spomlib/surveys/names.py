@@ -257,7 +257,7 @@ def _numbered(parts: dict[str, SurveyName], visits: int | None, first: int | Non
 def _past_99(years: list[int]) -> list[int]:
     """Years of two digits, in which 00 follows 99."""
     before = max((a for a, b in pairwise(sorted(years)) if b - a > 50), default=-1)
-    return [year + 100 * (year <= before and max(years) < 100) for year in years]
+    return [year + 100 * (year <= before) for year in years] if max(years) < 100 else years
 
 
 def _spelt_out(names: Iterable[str], visits: int) -> list[tuple[int, int]] | None:

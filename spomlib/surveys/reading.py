@@ -154,16 +154,15 @@ def as_counts(counts: Any) -> Counts:
 
 
 def read_sites(source: Any, known: Sequence[str], site: str | None, options: Options) -> Any:
-    """Such a table on its own, indexed by name. Those that are `known` are spelt as there."""
+    """A table of attributes on its own, by site. Those that are `known` are spelt as there."""
     table = _read_attributes(source, options)
     columns, text = table.columns, set(map(plain, options.text))
     with blaming(source):
         names, rows = rows_of(known, columns.pop(paired({site or "": known}, columns)[1]))
         spelling = dict(zip(rows, known, strict=True))
         parser = Parser(columns.values(), table.delimiter, options)
-        values = {
-            n: parser.covariate(x, n, as_text=plain(n) in text) for n, x in columns.items() if n
-        }
+        columns.pop("", None)  # row names
+        values = {n: parser.covariate(x, n, as_text=plain(n) in text) for n, x in columns.items()}
     return pd.DataFrame(values, pd.Index([spelling.get(*x) for x in enumerate(names)], name="site"))
 
 

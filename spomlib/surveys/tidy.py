@@ -101,7 +101,9 @@ def tidied(columns: Columns, roles: Roles, options: Options) -> Tidy:
     def stacked(names: Sequence[str | None]) -> Column:
         """An entry for each count. A single column serves all the counts in its row."""
         parts = [blank if name is None else columns[name] for name in names]
-        return Column.stacked(parts if parts[1:] else parts * len(counts))
+        parts = parts if parts[1:] else parts * len(counts)
+        arrays = zip(*((x.cells, x.rows, x.headings) for x in parts), strict=True)
+        return Column(*map(np.concatenate, arrays)) if parts[1:] else parts[0]
 
     keys = {role: stacked([name]) for role, name in roles.keys.items()}
     origins = {role: f"column {x!r}" if x else "the row names" for role, x in roles.keys.items()}
