@@ -1,17 +1,17 @@
-"""Columns as numbers, years, counts, labels or text."""
+"""Columns as numbers, years, dates, counts, labels or text."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .cells import TRUTH, Column, decimal_marks, folded, is_missing, is_number, number, unescaped
+from .cells import TRUTH, Column, folded, is_number, number, parse_date, plain, unescaped
 from .counts import LARGEST_COUNT
-from .names import plain
 from .options import Options, warn
 
 #: A longer step between two years is refused as a slip; past the second it draws a warning.
@@ -30,43 +30,33 @@ class Parser:
     """Reads the values of one table, whose columns share their decimal mark."""
 
     def __init__(self, columns: Iterable[Column], delimiter: str | None, options: Options) -> None:
-        self.delimiter = delimiter
-        self.decimal = options.decimal
-        self.missing = options.missing
-        self.marks: set[str] = set()
-        for column in columns:
-            present = [cell for cell in column.distinct() if not is_missing(cell, self.missing)]
-            if all(map(is_number, present)):
-                self.marks |= decimal_marks(present)
+        self.delimiter, self.decimal, self.missing = delimiter, options.decimal, options.missing
+        cells = (column.present(self.missing) for column in columns)
+        self.marks = {mark for x in cells if all(map(is_number, x)) for mark in _decimal_marks(x)}
 
     def numbers(self, column: Column, advice: str, *, whole: bool = False) -> NDArray[np.float64]:
         missing = column.missing(self.missing)
         column.refuse(~missing & ~column.map(is_number, bool), f"{{}} is not a number. {advice}")
         decimal = self.decimal or self._decimal(column.take(~missing), whole)
         values = column.map(lambda cell: number(cell, decimal), float)
-        column.refuse(
-            ~missing & np.isnan(values), f"{{}} is not a number with the decimal mark {decimal!r}."
-        )
+        unread = ~missing & np.isnan(values)
+        column.refuse(unread, f"{{}} is not a number with the decimal mark {decimal!r}.")
         column.refuse(np.isinf(values), "{} is infinite.")
         return np.where(missing, np.nan, values)
 
     def _decimal(self, column: Column, whole: bool) -> str:
         cells = column.distinct()
-        own = decimal_marks(cells)
-        if len(own) == 2:  # the rarer mark is then reported as the fault
-            return Counter(m for x in cells for m in decimal_marks([x])).most_common(1)[0][0]
-        if len(marks := own or self.marks) == 1:
-            return next(iter(marks))
+        if own := _decimal_marks(cells):  # of two marks, the rarer is then reported as the fault
+            return own.most_common(1)[0][0]
+        if len(self.marks) == 1:
+            return next(iter(self.marks))
         # Each mark here has three digits after it, so the delimiter is the only clue.
         usual, other = (",", ".") if self.delimiter == ";" else (".", ",")
         in_doubt = column.map(lambda cell: number(cell, ".") != number(cell, ","), bool)
         hundreds = any(re.fullmatch(r"\d{3}", str(cell)) for cell in cells)
         if self.delimiter == "," or not (whole or hundreds):
             in_doubt &= column.map(lambda cell: other in str(cell), bool)
-        column.refuse(
-            in_doubt,
-            "in {} the mark may set off decimals or thousands. Say which with decimal=.",
-        )
+        column.refuse(in_doubt, "in {} the mark may set off decimals or thousands. Give decimal=.")
         return usual
 
     def counts(self, column: Column) -> NDArray[np.float64]:
@@ -99,8 +89,7 @@ class Parser:
 
     def covariate(self, column: Column, name: str, *, as_text: bool) -> NDArray[Any]:
         """Floats with NaN for missing, or text with None."""
-        missing = column.missing(self.missing)
-        cells = column.take(~missing).distinct()
+        missing, cells = column.missing(self.missing), column.present(self.missing)
         if not as_text:
             if cells and all(str(cell).casefold() in TRUTH for cell in cells):
                 return column.map(lambda cell: TRUTH.get(str(cell).casefold()), float)
@@ -109,50 +98,92 @@ class Parser:
             if not coded and 2 * numeric.sum() >= numeric.size:
                 advice = f"Correct it, give it with missing=, or give text={name!r}."
                 return self.numbers(column, f"Others in the column are. {advice}")
-        text = column.map(lambda cell: unescaped(str(cell)))
+        text = column.map(unescaped)
         text[missing] = None
         return text if as_text else one_spelling(text, column)
 
 
+def _decimal_marks(cells: Iterable[Any]) -> Counter[str]:
+    """How many of the cells need each mark in order to be a number."""
+    possible = ([mark for mark in ".," if number(cell, mark) is not None] for cell in cells)
+    return Counter(marks[0] for marks in possible if len(marks) == 1)
+
+
+def _tell(column: Column, doubtful: NDArray[np.bool_], readings: Any, form: str) -> None:
+    """Warn of the first doubtful cell, if there is one. `form` takes the cell and its reading."""
+    if doubtful.any():
+        first, others = doubtful.argmax(), len(set(column.cells[doubtful])) - 1
+        said = form.format(unescaped(column.cells[first]), readings[first])
+        more = f" The same holds for {others:,} more." if others else ""
+        warn(f"{column.place(first)}: {said}{more}")
+
+
 def labels(column: Column, role: str) -> NDArray[Any]:
     """The labels of sites, visits or stages, which stay text."""
-    marked, text = column.missing(()), column.map(lambda cell: unescaped(str(cell)))
+    marked, text = column.missing(()), column.map(unescaped)
     advice = UNAGED if role == "stage" else EACH_ROW
     column.refuse(text == "" if role == "site" else marked, f"the {role} is missing. {advice}")
-    totals = column.map(lambda cell: role == "site" and plain(str(cell)) in TOTALS, bool)
-    column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
-    whole = column.map(lambda x: bool(re.fullmatch(r"\d+([.,]0+)?", unescaped(str(x)))), bool)
-    if role == "visit" and whole.all():
-        return column.map(lambda cell: str(int(re.split("[.,]", unescaped(str(cell)))[0])))
     odd = marked | column.map(lambda cell: plain(str(cell)) in NO_LABELS, bool)
-    if (odd := odd | ~whole & (role == "visit" and whole.mean() >= 0.5)).any():
-        cell = f"{column.place(odd.argmax())}: {text[odd.argmax()]!r}"
-        warn(f"{cell} was read as the name of a {role}. If it is none, correct or delete its row.")
+    if role == "site":
+        totals = column.map(lambda cell: plain(str(cell)) in TOTALS, bool)
+        column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
+    elif role == "visit":
+        whole = column.map(lambda cell: re.fullmatch(r"\d+([.,]0+)?", unescaped(cell)), bool)
+        if whole.all():
+            return column.map(lambda cell: str(int(re.split("[.,]", unescaped(cell))[0])))
+        odd |= ~whole & (whole.mean() >= 0.5)
+    advice = "If it is none, correct or delete its row."
+    _tell(column, odd, text, f"{{!r}} was read as the name of a {role}. {advice}")
     return text
 
 
-def one_spelling(
-    text: NDArray[Any], column: Column, surveys: NDArray[np.int64] | None = None
-) -> NDArray[Any]:
+def one_spelling(text: NDArray[Any], column: Column, surveys: Any = None) -> NDArray[Any]:
     """Join labels that differ only in letter case or spacing, under the commonest.
 
     Spellings that meet in one of the `surveys` name different things, and stay apart.
     """
-    spellings: dict[str, list[str]] = {}
-    for label, _ in sorted(Counter(filter(None, text)).items(), key=lambda x: (-x[1], x[0])):
-        spellings.setdefault(folded(label), []).append(label)
-    changes: dict[str, str] = {}
-    for usual, *others in spellings.values():
-        if others and surveys is not None:
-            shared = surveys[np.isin(text, [usual, *others])]
-            if len(np.unique(shared)) < len(shared):
-                place = column.place((text == others[0]).argmax())
-                warn(f"{place}: {others[0]!r} and {usual!r} share a survey, and were kept apart.")
-                continue
-        changes.update(dict.fromkeys(others, usual))
-    if not changes:
+    tally = Counter(filter(None, text))
+    ranked = sorted(tally, key=lambda label: (-tally[label], label))
+    usual = {folded(label): label for label in reversed(ranked)}
+    if len(usual) == len(tally):
         return text
-    first = pd.Series(text).isin(changes).to_numpy().argmax()
-    more = f", and likewise {len(changes) - 1:,} more spellings" if len(changes) > 1 else ""
-    warn(f"{column.place(first)}: {text[first]!r} was read as {changes[text[first]]!r}{more}.")
-    return np.array([changes.get(label, label) for label in text], dtype=object)
+    joined = np.array([label and usual[folded(label)] for label in text], dtype=object)
+    if surveys is not None:
+        meeting = joined[pd.MultiIndex.from_arrays([joined, surveys]).duplicated()]
+        apart = pd.Index(joined).isin(meeting) & (joined != text)
+        _tell(column, apart, joined, "{!r} and {!r} share a survey, and were kept apart.")
+        joined[apart] = text[apart]
+    _tell(column, joined != text, joined, "{!r} was read as {!r}.")
+    return joined
+
+
+def read_dates(column: Column, options: Options) -> pd.DatetimeIndex:
+    """The column's dates, with NaT for missing. Day and month keep one order throughout."""
+    present = ~column.missing(options.missing)
+    orders = (True, False) if options.day_first is None else (options.day_first,)
+    readings = [pd.DatetimeIndex(column.map(partial(parse_date, day_first=x))) for x in orders]
+    readings.sort(key=lambda dates: np.count_nonzero(dates.isna()))
+    dates, other = readings[0], readings[-1]
+    column.refuse(
+        present & dates.isna(),
+        "{} is not a date with a day, a month and a year, in the order of the other dates. "
+        "Write it like 2015-04-26.",
+    )
+    column.refuse(
+        present & (dates != other) & other[present].notna().all(),
+        "in {} the day or the month may come first. Give day_first=True or day_first=False.",
+    )
+    short = present & column.map(lambda cell: not re.search(r"\d{4}", str(cell)), bool)
+    advice = "If that is wrong, write the years in full."
+    _tell(column, short, dates, "{!r} was read as {:%Y-%m-%d}. " + advice)
+    return pd.DatetimeIndex(dates.where(present))
+
+
+def rows_of(sites: Sequence[str], column: Column) -> tuple[pd.Index, NDArray[np.intp]]:
+    """The names in the column, and the row of each of `sites` among them, or -1."""
+    names = pd.Index(labels(column, "site"), dtype=object)
+    column.refuse(names.duplicated(), "the site {} is listed twice.")
+    # Letter case and spacing are ignored, unless they tell two sites apart.
+    loose = names.map(folded).is_unique and len(set(map(folded, sites))) == len(sites)
+    key = folded if loose else str
+    return names, names.map(key).get_indexer(pd.Index([key(site) for site in sites], dtype=object))
