@@ -1,9 +1,13 @@
 """What `spomlib fit` tells beyond the estimates, and the forecast that any model can add."""
 
 import argparse
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
+
+from ..common.limits import MAX_STEPS, refuse_over
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
@@ -16,6 +20,7 @@ def add_flags(command: argparse.ArgumentParser) -> None:
 def check_flags(options: argparse.Namespace) -> None:
     if options.forecast is not None and options.forecast < 1:
         raise ValueError(f"--forecast must be at least 1, not {options.forecast}")
+    refuse_over(MAX_STEPS, options.forecast or 0, "--forecast")
     for name, *values in options.future or ():
         if not options.forecast:
             raise ValueError("--future needs --forecast")
@@ -41,6 +46,14 @@ class Findings:
     #: Why a forecast could not be made. The command ends with this error.
     failure: str = ""
 
+    @contextmanager
+    def listening(self, fit: Any) -> Iterator[None]:
+        """Keep each new warning, so that every form of the output carries it."""
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield
+        new = (str(x.message) for x in caught if str(x.message) not in fit.warnings)
+        self.warnings = [*dict.fromkeys(self.warnings + [f"{x.rstrip('.')}." for x in new])]
+
     def add_forecast(
         self,
         fit: Any,
@@ -49,11 +62,10 @@ class Findings:
         **scenario: Any,
     ) -> Any:
         """Simulate and describe a forecast. It is returned, unless none can be made."""
-        future = {name: values for name, *values in options.future or ()}
+        years, future = options.forecast, {name: x for name, *x in options.future or ()}
         try:
-            forecast = fit.forecast(
-                options.forecast, covariates=future, paths=10, rng=0, **scenario
-            )
+            with self.listening(fit):
+                forecast = fit.forecast(years, covariates=future, paths=10, rng=0, **scenario)
             table = forecast.abundance(total=True)
         except (ValueError, OverflowError) as error:  # The estimates are still worth having.
             hint = ". To forecast, use (1|year) for C(year)" * ("year has the level" in str(error))

@@ -1,7 +1,6 @@
 """`spomlib fit` for patch occupancy: its flags, and what it tells of a landscape."""
 
 import argparse
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -87,9 +86,8 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
             f"Patches in the scenario: {len(now) - len(kept):,} removed, {len(plan) - len(kept):,} "
             f"added, {(before.ne(after) & before.notna()).any(axis=1).sum():,} changed."
         )
-        with warnings.catch_warnings(record=True) as caught:  # The report must carry them too.
+        with found.listening(fit):
             _describe(found, "in the scenario", fit, plan, options)
-        found.warnings += dict.fromkeys(f"{warning.message}." for warning in caught)
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from ..common.limits import MAX_REPEATS, LimitError, refuse_over
+from ..common.limits import LimitError
 from ..common.types import Array
 from .diagnosis import FitWarning
 from .mixed import Mixed, groups_of
@@ -29,7 +29,6 @@ def plausible(solution: Solution, draws: int, rng: np.random.Generator) -> Itera
 
     With no draws, it is the estimate alone.
     """
-    refuse_over(MAX_REPEATS, draws, "draws")
     axes, problem, result = solution.error_axes, solution.problem.rough(), solution.result
     least = result.log_likelihood - chdtri(max(axes.shape[1], 1), 1e-6) / 2
     size, to_z = len(result.beta), problem.to_z

@@ -1,27 +1,29 @@
 """The years after a survey, by simulation."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ..common.arguments import whole
 from ..common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
 from ..common.progress import progress
 from ..common.types import Array, Integers
-from ..surveys.counts import Counts
 from .abundance import in_total, table
+from .diagnosis import FitWarning
 from .draws import plausible, vague_sds
+from .misreading import far_values
 from .mixed import Mixed
 from .parameters import over_interval
 from .prediction import normal_quantile
-from .predictor import Predictor, variables_of
+from .predictor import variables_of
 from .solution import Solution
 
 #: With the estimates taken as known, the sites' effects are drawn in up to this many batches.
 _BATCHES = 100
+AS_COVARIATES = "its future as covariates={{{name!r}: ...}}"
 
 
 class Forecast:
@@ -91,21 +93,14 @@ def simulate(
     years = whole("years", years, least=1, limit=MAX_STEPS)
     draws = whole("draws", draws, limit=MAX_REPEATS)
     problem, paths = solution.problem, whole("paths", paths, least=1)
-    model, sites = problem.model, len(solution.counts.sites)
+    model, counts, sites = problem.model, solution.counts, len(solution.counts.sites)
     size = max(draws, 1) * paths * sites * (years + 1) * len(model.stages or "1")
     refuse_over(MAX_VALUES, size, "the number of simulated values", "; take fewer paths")
     solution.repeat_grave_warnings()
-    dynamic = [p for p in problem.predictors if p.parameter.level == "interval"]
-    for name in covariates:
-        if not any(name in predictor.formula.variables for predictor in dynamic):
-            raise ValueError(f"the dynamics do not depend on {name}")
-    for name, rate in problem.fixed.items():
-        if rate.ndim == 2 and rate.shape[1] > 1:
-            raise ValueError(f"{name} was fixed year by year, so its future is unknown")
-    future = {
-        p.parameter.name: p.at(_future_values(solution.counts, p, covariates, years))
-        for p in dynamic
-    }
+    known = {name: x[:, :, 0] for name, x in variables_of(counts).items() if x.shape[1] == 1}
+    known["year"] = counts.periods[-1] + np.arange(years)[None]
+    lack = "{rate} depends on {name}, which varies over the years: give " + AS_COVARIATES
+    future = future_designs(solution, known, covariates, (sites, years), lack)
     points: Iterable[Array] = plausible(solution, draws, rng)
     sizes, by_site = [paths] * max(draws, 1), isinstance(problem, Mixed) and problem.by_sites
     if by_site and not draws:
@@ -162,20 +157,33 @@ def _site_effects(solution: Solution, point: Array, rng: np.random.Generator) ->
     return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
 
 
-def _future_values(
-    counts: Counts, predictor: Predictor, given: Mapping[str, Any], years: int
-) -> dict[str, NDArray[Any]]:
-    known = {name: x[:, :, 0] for name, x in variables_of(counts).items() if x.shape[1] == 1}
-    known["year"] = counts.periods[-1] + np.arange(years)[None]
-    full, values = predictor.parameter.shape((len(counts.sites), years + 1, 1)), {}
-    for name in predictor.formula.variables:
-        if name not in given and name not in known:
+def future_designs(
+    solution: Solution,
+    known: Mapping[str, Any],
+    given: Mapping[str, Any],
+    full: tuple[int, int],
+    lack: str,
+) -> dict[str, tuple[Array, Array]]:
+    """The columns and offset of each rate of the dynamics, over `full` (site, interval).
+
+    `lack` is the error for a covariate that is neither `given` nor `known`.
+    """
+    dynamic = [p for p in solution.problem.predictors if p.parameter.level == "interval"]
+    users = {name: p.parameter.name for p in reversed(dynamic) for name in p.formula.variables}
+    values = {**known, **{name: np.atleast_2d(x) for name, x in given.items()}}
+    for name, rate in solution.problem.fixed.items():
+        if rate.ndim == 2 and rate.shape[1] > 1:
             raise ValueError(
-                f"{predictor.parameter.name} depends on {name}, which varies over the years: give "
-                f"its future as covariates={{{name!r}: ...}}"
+                f"{name} was fixed year by year, so its value in other years is unknown"
             )
-        values[name] = np.atleast_2d(given[name]) if name in given else known[name]
+    for name in [*given, *users]:
+        if name not in users:
+            raise ValueError(f"the dynamics do not depend on {name}")
+        if name not in values:
+            raise ValueError(lack.format(rate=users[name], name=name))
         shape = values[name].shape
         if len(shape) > 2 or any(n not in (1, m) for n, m in zip(shape, full, strict=True)):
             raise ValueError(f"{name} has shape {shape}, and (site, interval) is {full}")
-    return values
+    for message in (x for name in given for x in far_values(solution, name, values[name])):
+        warnings.warn(message, FitWarning, stacklevel=4)
+    return {p.parameter.name: p.at(values) for p in dynamic}

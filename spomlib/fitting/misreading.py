@@ -27,9 +27,12 @@ def _far_intercept(solution: Solution, predictor: Predictor) -> str:
     if not (formula.variables and formula.absolute & set(predictor.terms)):
         return ""
 
+    def posed(text: str) -> Predictor:
+        return Predictor.of(parameter, formula_of(parameter, text, counts), counts)
+
     def centred(match: re.Match[str]) -> str:
         with suppress(ValueError):  # A piece may be no formula on its own.
-            alone = Predictor.of(parameter, formula_of(parameter, f"~ {match[0]}", counts), counts)
+            alone = posed(f"~ {match[0]}")
             if any(_beyond(0, x, ranges=1) for x in alone.columns[alone.used].T):
                 far.append(f"{match[0]} = 0" if match[0].endswith(")") else f"{match[0]} 0")
                 return f"center({match[0]})"
@@ -37,10 +40,17 @@ def _far_intercept(solution: Solution, predictor: Predictor) -> str:
 
     names = "|".join(map(re.escape, sorted(formula.variables, key=len, reverse=True)))
     factor = rf"\(\s*1\s*\|[^()]*\)|`[^`]+`|(?:{names})(?![\w.(])|[\w.]+(?:{_BRACKETS})?"
-    option = as_option(parameter.name, re.sub(factor, centred, formula.text))
-    return bool(far) * (
+    text, advice = re.sub(factor, centred, formula.text), ""
+    if not far:
+        return ""
+    with suppress(ValueError):
+        both = np.hstack([p.columns[p.used] @ p.basis for p in (predictor, posed(text))])
+        differs = np.linalg.matrix_rank(both, 1e-4) > predictor.basis.shape[1]
+        advice = f" To centre it, fit {as_option(parameter.name, text)}."
+        advice += " That is another model, since an interaction lacks a main effect." * int(differs)
+    return (
         f"the intercept of {parameter.name} is at {' and '.join(dict.fromkeys(far))}, far outside "
-        f"the survey's values, so it is no typical {parameter.name}. To centre it, fit {option}."
+        f"the survey's values, so it is no typical {parameter.name}.{advice}"
     )
 
 
@@ -52,9 +62,10 @@ def of_prediction(
     name, used = parameter.name, [x for x in frame if x in formula.variables + formula.groups]
     zeros = (p for p in solution.problem.predictors if p.parameter.role == "inflation")
     of_zeros = [x for p in zeros for x in p.formula.variables if parameter.role == "size"]
+    covariates, keys, idle = {"year", *solution.counts.covariates}, [frame[x] for x in used], []
     for column in (x for x in frame if x not in used + of_zeros):
-        # A table may carry more than a rate needs, if that is not what tells its rows apart.
-        varies = not used or frame[column].groupby([frame[x] for x in used]).nunique().max() > 1
+        # A table may carry more than a rate needs, unless a covariate alone tells its rows apart.
+        varies = keys and column in covariates and frame[column].groupby(keys).nunique().max() > 1
         misspelt = get_close_matches(str(column).lower(), set(formula.groups) - set(used))
         if column == "year" and parameter.level == "site":
             if set(labels(frame["year"].to_numpy())) - {str(years[0])}:
@@ -63,24 +74,32 @@ def of_prediction(
                     "For each year's total call fit.abundance(total=True), for each site "
                     "fit.abundance(), and for later years fit.forecast(years)."
                 )
-        elif misspelt or not is_table or (varies and not (used and column in ("site", "visit"))):
-            advice = _to_use(solution, predictor, str(column), frame)
-            yield f"{name} does not depend on {column}, so that column has no effect. {advice}"
+        elif misspelt or varies or not (is_table and used):
+            idle.append(str(column))
+    if idle:
+        advice = _to_use(solution, predictor, idle[0], frame)
+        yield f"{name} does not depend on {' or '.join(idle)}, which has no effect here. {advice}"
     last = pd.to_numeric(frame["year"], errors="coerce").max() if "year" in used else None
     if parameter.level == "interval" and last == years[-1]:
         yield (
             f"a time step has the year at its start, so {name} at year {years[-1]} is for the step "
             f"after the survey. fit.predict({name!r}) gives the survey's own steps."
         )
+    sites = labels(frame["site"].to_numpy()) if "site" in {*used} & {*formula.groups} else ()
+    if new := set(sites) - set(solution.counts.sites):
+        yield (
+            f"site {min(new)!r} is not in the survey, so it gets the {name} of a typical site. "
+            f"fit.predict({name!r}) gives the survey's own sites."
+        )
     for column in used:
-        yield from _unseen(solution, predictor, str(column), frame[column])
+        yield from far_values(solution, str(column), frame[column])
 
 
 def _to_use(solution: Solution, predictor: Predictor, column: str, frame: pd.DataFrame) -> str:
     parameter, known = predictor.parameter, variables_of(solution.counts)
     model = solution.problem.model
     if column not in known:
-        close = get_close_matches(column.lower(), [x for x in known if x not in frame], 1)
+        close = get_close_matches(column.lower(), [x for x in known if x not in frame], 1, 0.65)
         return f"Did you mean {close[0]}?" if close else f"The survey has {', '.join(known)}."
     users = (p for p in solution.problem.predictors if column in p.formula.variables)
     advice = [f"fit.predict({p.parameter.name!r}, ...) does use it." for p in users][:1]
@@ -94,25 +113,15 @@ def _to_use(solution: Solution, predictor: Predictor, column: str, frame: pd.Dat
     return " ".join(advice) or f"Its formula is {predictor.formula.text}."
 
 
-def _unseen(
-    solution: Solution, predictor: Predictor, column: str, given: pd.Series
-) -> Iterator[str]:
+def far_values(solution: Solution, name: str, given: Any) -> Iterator[str]:
     """Values that may be in other units than the survey's, such as year 3 for 2003."""
-    counts, name = solution.counts, predictor.parameter.name
-    seen = pd.Series(variables_of(counts)[column].ravel()).dropna()
-    if column == "site" and column in predictor.formula.groups:
-        if new := set(labels(given.to_numpy())) - set(counts.sites):
-            yield (
-                f"site {min(new)!r} is not in the survey, so it gets the {name} of a typical site. "
-                f"fit.predict({name!r}) gives the survey's own sites."
-            )
-    elif seen.dtype.kind in "if":
-        far = given[_beyond(pd.to_numeric(given, errors="coerce"), seen, ranges=10)]
-        if len(far):
-            yield (
-                f"{column} {far.iloc[0]} is far outside the survey's values, {seen.min():g} to "
-                f"{seen.max():g}. Give {column} in those units, even if the formula rescales it."
-            )
+    seen = pd.Series(variables_of(solution.counts)[name].ravel()).dropna()
+    given = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce")
+    if seen.dtype.kind in "if" and len(far := given[_beyond(given, seen, ranges=10)]):
+        yield (
+            f"{name} {far.iloc[0]} is far outside the survey's values, {seen.min():g} to "
+            f"{seen.max():g}. Give {name} in those units, even if the formula rescales it."
+        )
 
 
 def _beyond(x: Any, values: Any, ranges: float) -> Any:

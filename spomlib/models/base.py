@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.limits import MAX_STEPS, MAX_SURVEYS, LimitError, refuse_over
+from ..common.limits import MAX_STEPS, MAX_SURVEYS, refuse_over
 from ..common.types import Array, Integers, Seed
 from ..fitting.fit import Fit
 from ..fitting.parameters import Rates, checked_rates, over_interval, summed_to, until
@@ -70,7 +70,8 @@ class HiddenChain(Model, ABC):
         for name, size in zip(("sites", "periods", "visits"), shape, strict=True):
             if not isinstance(size, int | np.integer) or size < 1:
                 raise ValueError(f"{name} must be a whole number of at least 1, not {size!r}")
-        _refuse_oversize(math.prod(map(int, shape)) * len(self.classes or "1"))
+        size = math.prod(map(int, shape)) * len(self.classes or "1")
+        refuse_over(MAX_SURVEYS, size, "the survey's counts")
         refuse_over(MAX_STEPS, periods, "periods")
         model, given = self.resolve(rates, None)
         values = model.checked(given, shape)
@@ -152,7 +153,7 @@ class HiddenChain(Model, ABC):
 
     def prepare(self, counts: Counts) -> Survey:
         counts = self.arranged(counts)
-        _refuse_oversize(counts.values.size)
+        refuse_over(MAX_SURVEYS, counts.values.size, "the survey's counts")
         return Survey(counts, np.nan_to_num(counts.values, nan=MISSED).astype(np.int64, order="C"))
 
     def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
@@ -212,8 +213,3 @@ class HiddenChain(Model, ABC):
                 if unknown.any() and not (unknown & ~missed).any():
                     given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model.checked(given, survey.y.shape)
-
-
-def _refuse_oversize(surveys: int) -> None:
-    if surveys > MAX_SURVEYS:
-        raise LimitError(f"the survey has {surveys:,} counts, and the limit is {MAX_SURVEYS:,}")

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ..common.arguments import whole
-from ..common.limits import MAX_STEPS, MAX_VALUES, refuse_over
+from ..common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
 from ..common.progress import progress
 from ..common.types import Array, Seed
 from ..fitting.draws import plausible
 from ..fitting.fit import Fit
-from ..fitting.forecast import Forecast, future_rates
+from ..fitting.forecast import AS_COVARIATES, Forecast, future_designs, future_rates
 from ..fitting.parameters import over_interval
 from ..fitting.prediction import normal_quantile
 
@@ -88,9 +88,9 @@ class OccupancyFit(Fit):
         if self._model.independent_sites and patches is None:
             return super().forecast(years, covariates=covariates, draws=draws, paths=paths, rng=rng)
         model, table = self._scenario(patches)
-        years, paths = whole("years", years, least=1), whole("paths", paths, least=1)
-        refuse_over(MAX_STEPS, years, "years")
-        size = max(whole("draws", draws), 1) * paths * len(table) * (years + 1)
+        years = whole("years", years, least=1, limit=MAX_STEPS)
+        draws, paths = whole("draws", draws, limit=MAX_REPEATS), whole("paths", paths, least=1)
+        size = max(draws, 1) * paths * len(table) * (years + 1)
         refuse_over(4 * MAX_VALUES, size, "the number of simulated states", "; take fewer paths")
         solution, rng = self.solution, np.random.default_rng(rng)
         solution.repeat_grave_warnings()
@@ -164,7 +164,8 @@ class OccupancyFit(Fit):
 
     def _idle_edits(self, table: pd.DataFrame) -> list[str]:
         """The columns that are new or changed, though the dynamics do not depend on them."""
-        now, used = self.patches, self._dynamic_variables
+        dynamic = [p for p in self.solution.problem.predictors if p.parameter.level == "interval"]
+        now, used = self.patches, {name for p in dynamic for name in p.formula.variables}
         kept = now.index.intersection(table.index)
 
         def edited(name: Any) -> bool:
@@ -175,36 +176,14 @@ class OccupancyFit(Fit):
 
         return [str(x) for x in table if x not in used and (x not in now or edited(x))]
 
-    @property
-    def _dynamic_variables(self) -> set[str]:
-        dynamic = [p for p in self.solution.problem.predictors if p.parameter.level == "interval"]
-        return {name for p in dynamic for name in p.formula.variables}
-
     def _designs(
         self, table: pd.DataFrame, known: Mapping[str, Any], given: Mapping[str, Any], years: int
     ) -> dict[str, tuple[Array, Array]]:
         """The columns and offset of each rate of the dynamics, over (patch, interval)."""
-        problem = self.solution.problem
-        dynamic = [p for p in problem.predictors if p.parameter.level == "interval"]
-        needed = self._dynamic_variables
         values = {str(name): x.to_numpy()[:, None] for name, x in table.reset_index().items()}
-        values = {**known, **values, **{name: np.atleast_2d(x) for name, x in given.items()}}
-        for name in sorted(needed | set(given)):
-            if name not in needed:
-                raise ValueError(f"the dynamics do not depend on {name}")
-            if name not in values:
-                future = f", or its future as covariates={{{name!r}: ...}}" * bool(known)
-                raise ValueError(
-                    f"the dynamics need {name}: give it as a column of patches{future}"
-                )
-            rows, *columns = shape = values[name].shape
-            if rows not in (1, len(table)) or columns not in ([1], [years]):
-                full = len(table), years
-                raise ValueError(f"{name} has shape {shape}, and (patch, interval) is {full}")
-        for name, rate in problem.fixed.items():
-            if rate.ndim == 2 and rate.shape[1] > 1:
-                raise ValueError(f"{name} was fixed year by year, so it has no other value")
-        return {p.parameter.name: p.at(values) for p in dynamic}
+        lack = "the dynamics need {name}: give it as a column of patches"
+        lack += f", or {AS_COVARIATES}" * bool(known)
+        return future_designs(self.solution, {**known, **values}, given, (len(table), years), lack)
 
     def _steady_rates(self, table: pd.DataFrame, point: Array) -> dict[str, Array]:
         rates = self.solution.rates(point)

@@ -166,6 +166,12 @@ def test_the_advice_on_centring_and_on_a_forecast_can_be_followed(run, tmp_path)
     assert (last["year"], last["mean"]) == (2010, pytest.approx(paths[..., -1].sum(1).mean()))
 
 
+def test_a_warning_of_the_forecast_reaches_the_output(run):
+    command = "fit survey.csv --detection 0.5 --survival ~year --forecast 1 --future year 2030"
+    status, out, _ = run(*command.split(), "--json")
+    assert status == 0 and "year 2030 is far outside" in json.loads(out)["warnings"][-1]
+
+
 def test_the_flags_offer_every_law():
     assert LAWS["dynamics"] == list(DYNAMICS)
     assert (LAWS["arrivals"], LAWS["observation"]) == (list(ARRIVALS), list(OBSERVATIONS))
@@ -217,6 +223,7 @@ def test_text_stays_text_in_the_report(run, tmp_path):
         ("fit survey.csv --breeders all --coordinates x y", "--breeders does not apply"),
         ("fit survey.csv --future rain 1", "--future needs --forecast"),
         ("fit survey.csv --forecast 3 --future rain 1 2", "one for each of the 3 years"),
+        ("fit survey.csv --forecast 99999999999", "the limit is 10,000,000"),
         ("simulate --sites 0", "at least 1"),
         ("simulate --survival ~1", "no formula"),
         ("simulate --dynamics trend --growth 1e6", "would overflow"),

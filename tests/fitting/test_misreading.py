@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,13 @@ def test_a_far_intercept_is_noted_and_the_advice_centres_it(records, rate, formu
     assert near.summary().loc[rate, "natural"].iloc[0] == pytest.approx(RATES[rate], abs=0.2)
 
 
+@pytest.mark.parametrize("formula", ["~ soil:year", "~ year + year:grade", "~ year * grade"])
+def test_the_note_says_when_centring_gives_another_model(records, formula):
+    note = said((far := MODEL.fit(records, survival=formula)).summary)
+    change = MODEL.fit(records, **advised(note)).log_likelihood - far.log_likelihood
+    assert ("another model" in note) == (abs(change) > 1e-3) == (":" in formula)
+
+
 @pytest.mark.parametrize(
     "formula",
     ["~ elevation", "~ C(year)", "~ I(year - 2000)", "~ scale(area)", "~ 0 + log(area)", "~ grade"],
@@ -110,6 +118,20 @@ def test_ordinary_predictions_do_not_warn(fit):
     assert not said(fit.predict, "survival", {"year": range(2001, 2016)})
     assert not said(fit.predict, "colonization", fit.patches.reset_index())
     assert not said(fit.predict, "colonization", fit.predict("colonization"))
+    notes = pd.DataFrame({"year": 2002, "count": [1, 0], "observers": [["A"], ["A", "B"]]})
+    assert not said(fit.predict, "survival", notes)
+
+
+def test_idle_columns_share_one_warning(fit):
+    note = said(fit.predict, "detection", fit.patches)
+    assert note.count("no effect") == 1 and "elevation or area" in note
+
+
+def test_a_forecast_at_values_in_other_units_warns(fit):
+    assert not said(partial(fit.forecast, covariates={"elevation": 2600}, draws=0), 1)
+    in_other_units = partial(fit.forecast, covariates={"year": [5, 6]}, draws=0)
+    with pytest.warns(sp.FitWarning, match="year 5 is far outside"):
+        in_other_units(2)
 
 
 @pytest.mark.parametrize("data", [{"year": [2001, 2002]}, {"water depth": [101, 109]}])
