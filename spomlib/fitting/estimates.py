@@ -178,11 +178,8 @@ class Estimates:
             )
         seen = prediction.survey_rows(self.solution, predictor)[predictor.formula.variables]
         values = np.unique(seen[covariate])
-        if (
-            values.dtype.kind == "f"
-            and len(values) > 2
-            and covariate not in predictor.formula.factors
-        ):
+        measured = values.dtype.kind == "f" and covariate not in predictor.formula.factors
+        if measured and len(values) > 2:
             values = np.linspace(values[0], values[-1], 100)
         typical = {
             name: x.quantile(0.5, interpolation="lower") if x.dtype.kind in "if" else x.mode()[0]

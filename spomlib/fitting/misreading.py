@@ -99,7 +99,7 @@ def _to_use(solution: Solution, predictor: Predictor, column: str, frame: pd.Dat
     parameter, known = predictor.parameter, variables_of(solution.counts)
     model = solution.problem.model
     if column not in known:
-        close = get_close_matches(column.lower(), [x for x in known if x not in frame], 1, 0.65)
+        close = get_close_matches(column.lower(), [x for x in known if x not in frame], 1)
         return f"Did you mean {close[0]}?" if close else f"The survey has {', '.join(known)}."
     users = (p for p in solution.problem.predictors if column in p.formula.variables)
     advice = [f"fit.predict({p.parameter.name!r}, ...) does use it." for p in users][:1]
