@@ -16,7 +16,7 @@ import numpy as np
 
 from .common.limits import TOLERANCE, LimitError, refuse_over
 from .fitting.diagnosis import FitWarning, Result, diagnose
-from .fitting.formulas import VERSION
+from .fitting.formulas import FAULTS, VERSION
 from .fitting.mixed import Effects, Mixed
 from .fitting.optimiser import exactly
 from .fitting.posing import pose
@@ -39,15 +39,23 @@ _MODELS: dict[str, Any] = {
 MAX_NODES, MAX_GRID = 50, 400
 #: The stages of a life cycle, and the characters of one entry of its matrices.
 MAX_STAGES, MAX_ENTRY = 200, 2_000
-#: The steps that checking a file of the first format may take: a second or two.
-MAX_CHECK = 1e8
+#: The steps of one likelihood, in checking a file of the first format: about a second.
+MAX_CHECK = 3e7
+_DIFFERING = (
+    "the saved {} does not follow from the saved counts and coefficients: the file was edited, or "
+    "this release corrects a result. Fit the model again."
+)
+_UNCHECKED = (
+    "this file's format has no checksum, and its counts or rates are too large to compute its "
+    "results again quickly. They were not checked. To be sure of them, fit the model again."
+)
 
 
 def load_fit(path: str | os.PathLike[str]) -> Any:
     """Open a fit that `Fit.save` wrote, in this or an earlier release, running no code from it.
 
     A file that was edited is refused. One of the first format has no checksum, so its results are
-    computed again, unless its counts are large, and a `FitWarning` tells of any that differ. A
+    computed again, and a `FitWarning` tells of any that differ, or that this would take too long. A
     formula whose meaning has since been corrected keeps the meaning that it had, with a warning.
     """
     try:
@@ -77,11 +85,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
             # Two meanings that agree on the survey may still differ at new values.
             with suppress(ValueError):
                 solution = _rebuilt(model, document, VERSION)
-        if not checked and (differing := _differing(solution)):
-            messages.append(
-                f"the saved {differing} does not follow from the saved counts and coefficients: "
-                "the file was edited, or this release corrects a result. Fit the model again."
-            )
+        messages += [] if checked else _doubts(model, solution)
         saved = solution.result.warnings
         saved[:0] = [message for message in messages if message not in saved]
         for message in messages:
@@ -91,14 +95,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         raise LimitError(f"{path} cannot be opened: {error}") from None
     except KeyError as error:
         raise ValueError(f"{path} is damaged: {error} is missing or unknown") from None
-    except (
-        TypeError,
-        ValueError,
-        IndexError,
-        AttributeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
+    except FAULTS as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
@@ -111,7 +108,7 @@ def _model(kind: str, options: dict[str, Any]) -> Any:
 
 
 def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
-    size = len(document["terms"])
+    size = len(terms := document["terms"])
     # The covariance comes first. Then a file can ask for no more columns than its length warrants.
     covariance = np.array(document["covariance"], dtype=float)
     mismatch = ValueError("its coefficients do not match its formulas")
@@ -119,7 +116,8 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
         raise mismatch
     given, counts = document["fixed"] | document["formulas"], Counts(**document["counts"])
     problem = pose(model, counts, given, version, size + SPARE_COLUMNS)
-    if [list(name) for name in problem.names] != document["terms"]:
+    # The first release kept the backticks of {`a b`}.
+    if str(list(map(list, problem.names))).replace("`", "") != str(terms).replace("`", ""):
         raise mismatch
     result = Result(
         np.array(document["coefficients"], dtype=float).reshape(size),
@@ -149,28 +147,40 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     return Solution(problem, result)
 
 
-def _differing(solution: Solution) -> str:
-    """Which result of a file with no checksum is wrong, as far as that can be told quickly."""
-    problem, saved, y = solution.problem, solution.result, solution.counts.values
-    if isinstance(problem, Mixed) or isinstance(problem.model, EqualPatches | PatchOccupancy):
+def _doubts(model: Any, solution: Solution) -> list[str]:
+    """What is wrong with the results in a file that has no checksum, or that none can tell."""
+    problem, saved = solution.problem, solution.result
+    if isinstance(problem, Mixed) or isinstance(model, EqualPatches | PatchOccupancy):
         raise ValueError("it has lost its checksum")
-    model, rates, z = problem.model, solution.rates(), problem.coordinates(saved.beta)
-    seen = min([1, *(rates[p.name].min() for p in model.parameters if p.role == "detection")])
-    with np.errstate(all="ignore"):
-        states = 10 + max(np.nanmax(y) / seen, *(rate.max(initial=0) for rate in rates.values()))
-        steps = np.prod(y.shape[:2]) * states ** max(2, len(model.stages or ()))
-    if not steps < MAX_CHECK:
-        return ""
+    if not _steps(solution) < MAX_CHECK:
+        return [_UNCHECKED]
+    z, rates, y = problem.coordinates(saved.beta), solution.rates(), solution.counts.values
     try:
+        for n in (1, 8):  # Unlikely counts are slow, and a few sites may be less likely than all.
+            part = model.log_likelihood(y[:n], **{name: x[:n] for name, x in rates.items()})
+            if part < saved.log_likelihood - 1:
+                return [_DIFFERING.format("log-likelihood")]
         if not np.isclose(problem.evaluate(z, TOLERANCE)[0], saved.log_likelihood, 1e-8, 1e-6):
-            return "log-likelihood"
-        if steps * len(z) > MAX_CHECK:
-            return ""
+            return [_DIFFERING.format("log-likelihood")]
         found = diagnose(problem, exactly(problem, z))
     except ValueError:
-        return "log-likelihood"
+        return [_DIFFERING.format("log-likelihood")]
     scale = np.sqrt(np.outer(*[np.diag(found.covariance)] * 2))
+    far = (abs(found.covariance - saved.covariance) > 0.03 * scale + 1e-6).any()
     regular = found.notes == saved.notes and found.converged
-    return "covariance" * bool(
-        regular and (abs(found.covariance - saved.covariance) > 0.03 * scale + 1e-6).any()
-    )
+    return [_DIFFERING.format("covariance")] * bool(regular and far)
+
+
+@np.errstate(all="ignore")
+def _steps(solution: Solution) -> float:
+    """Roughly what one likelihood costs, from the abundances that the counts or the rates imply."""
+    model, survey, rates = solution.problem.model, solution.problem.survey, solution.rates()
+    if model.least_detection(survey) < 1e-6:  # Then the cost does not grow with abundance.
+        return 0
+    seen = min([1, *(rates[p.name].mean() for p in model.parameters if p.role == "detection")])
+    # A dispersion or a capacity may be vast at no cost.
+    least = max(rates[p.name].max(initial=0) for p in model.parameters if not p.positive)
+    states = 10 + np.maximum(survey.y.reshape(*survey.y.shape[:2], -1).max(axis=2) / seen, least)
+    if model.describe()["options"].get("dynamics") in ("constant", "notrend"):
+        return np.sum(states**1.5)  # Every state shares one distribution of arrivals.
+    return np.sum(states ** max(2, len(model.stages or ())))

@@ -7,8 +7,11 @@ walked, and it may do arithmetic on covariates and call the functions listed her
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -35,13 +38,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: operator.pow, ast.Mod: operator.mod, ast.FloorDiv: operator.floordiv,
     ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.USub: operator.neg,
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
-    ast.Gt: operator.gt, ast.GtE: operator.ge,
+    ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not,
 }  # fmt: skip
 _NODES = (ast.UnaryOp, ast.BinOp, ast.Compare, ast.List, ast.Load, *_OPERATORS)
 HOW_TO_WRITE = (
     "R's ns(x, 3) is cr(x, df=3, constraints='center'), relevel(x, 'a') is "
     "C(x, contr.treatment('a')), x - mean(x) is center(x), c(1, 2) is [1, 2], "
-    "x %in% c(1, 2) is (x == 1) | (x == 2), and !x is x == 0"
+    "x %in% c(1, 2) is (x == 1) | (x == 2), !x is x == 0, and as.integer(f) is as.numeric(f)"
 )
 _BRACKETS = "needs brackets round each comparison, as in I((x > 1) & (x < 5))"
 
@@ -104,7 +107,9 @@ class Expressions:
                 return []
             case ast.Call() if self._called(node) in _CALLED:
                 parts = parts[1:]
-            case ast.Compare(_, [_, _, *_]):
+            case ast.Is() | ast.IsNot() if self._corrected:  # One truth for all rows.
+                raise ValueError("must compare values with == or !=, in place of is")
+            case ast.Compare(_, [_, _, *_]) if re.search("[&|]", ast.unparse(node)):
                 raise ValueError(_BRACKETS)
             case ast.Compare(a, _, [b]) if _unbracketed(a, node) or _unbracketed(b, node):
                 self.advice.append(f"{_BRACKETS}: here & and | come first, and in R last")
@@ -132,22 +137,30 @@ class Expressions:
         operands = [x for x in ast.iter_child_nodes(node) if isinstance(x, ast.expr)]
         values = [self.value(x, frame) for x in operands[isinstance(node, ast.Call) :]]
         named = {str(x.arg): self.value(x.value, frame) for x in getattr(node, "keywords", ())}
-        if not (isinstance(node, ast.Call) and self._called(node) in ("I", "numeric", "offset")):
+        called = self._called(node) if isinstance(node, ast.Call) else ""
+        if called not in ("I", "numeric", "C", AS_TEXT) and not isinstance(node, ast.Compare):
+            self.advice += [
+                f"has {ast.unparse(node)}, which computes with a factor's labels, as R does not. "
+                "Leave out factor(), or put it in as.numeric() for the number of the level"
+            ] * any(isinstance(x, Categories) for x in values)
+        if called not in ("I", "numeric", "offset"):
             values = list(map(_bare, values))
         if isinstance(node, ast.List):
             if not all(isinstance(x, list) or np.isscalar(x) for x in values):
                 raise ValueError("a list may hold only numbers and text")
             return values
-        if not (isinstance(node, ast.Call) and self._called(node) in ("C", *_BASES)):
+        if called not in ("C", *_BASES):
             # A column and a matrix of one column would broadcast to a square.
             size = math.prod(np.broadcast_shapes(*map(np.shape, [*values, *named.values()])))
             splines = sum(width(x) for x in [*values, *named.values()] if isinstance(x, dict))
             self._spend(max(size // max(len(frame), 1), 1) * max(splines, 1), len(frame))
         if isinstance(node, ast.Call):
             return self._call(node, values, named, frame)
-        op = _OPERATORS[type(node.ops[0] if isinstance(node, ast.Compare) else node.op)]  # type: ignore[attr-defined]
         if isinstance(node, ast.Compare):
-            return self._compared(op, values, node)
+            links = zip(node.ops, pairwise(values), strict=True)
+            truths = (self._compared(_OPERATORS[type(op)], pair, node) for op, pair in links)
+            return reduce(operator.and_, truths)
+        op = _OPERATORS[type(node.op)]  # type: ignore[attr-defined]
         if any(isinstance(x, list | dict) for x in values):
             raise ValueError("arithmetic needs numbers, and not a list or a spline")
         if any(map(_is_text, values)):
@@ -192,7 +205,7 @@ class Expressions:
         )
         return op(*values)
 
-    def _compared(self, op: Any, values: list[Any], node: ast.AST) -> Any:
+    def _compared(self, op: Any, values: Any, node: ast.AST) -> Any:
         texts = sum(map(_is_text, values)) * self._corrected
         if texts == 1:  # R finds "1" equal to 1.
             try:
@@ -221,13 +234,9 @@ class Expressions:
             return self.value(node.func, frame)(*values, **named)
         x, *rest = values or [named.pop(next((k for k in ("x", "data") if k in named), "x"))]
         if name in ("C", AS_TEXT):
-            if (
-                name == "C"
-                and "levels" not in named
-                and values
-                and isinstance(node.args[0], ast.Name)
-            ):
-                self.factors.add(self.spelling.name(node.args[0].id))
+            match node.args:
+                case [ast.Name(word), *_] if name == "C" and "levels" not in named:
+                    self.factors.add(self.spelling.name(word))
             return Categories(x, named | {"contrasts": rest[0]} if rest else named, name == AS_TEXT)
         if name == "ifelse":
             yes, no = (np.array(y, object) if _is_text(y) else y for y in rest)
@@ -248,10 +257,12 @@ class Expressions:
         if name in _SCALINGS + _BASES:
             call = {"f": TRANSFORMS[name], "given": [x, *rest], "named": named}
             return stateful_eval("f(*given, **named)", call, None, learnt, None)
-        if name == "log":
+        if self._called(node) == "log" and self.spelling.version > 1:
             return _log(x, *rest, **named)
-        if rest or named:
+        if (rest or named) and name not in _PLAIN:
             raise ValueError(f"{name} takes one argument")
+        if rest or named:
+            self.advice.append(f"has {ast.unparse(node)}, which ignores all but its first argument")
         return getattr(np, name)(x) if name in _PLAIN else x
 
     def _as_numbers(self, x: Any, node: ast.Call) -> Any:
@@ -272,10 +283,8 @@ class Expressions:
         return x if hasattr(x, "__formulaic_metadata__") and not _is_text(x) else numbers
 
     def _spend_on_basis(self, name: str, x: Any, rest: list[Any], named: Any, rows: int) -> None:
-        given = dict(
-            zip(["degree"] if name == "poly" else ["df", "knots", "degree"], rest, strict=False)
-        )
-        given |= named
+        order = ["degree"] if name == "poly" else ["df", "knots", "degree"]
+        given = dict(zip(order, rest, strict=False)) | named
         degree = abs(float(given.get("degree", 3))) if name in ("poly", "bs") else 0
         size = max(degree + np.size(given.get("knots", [])), float(given.get("df", 0)))
         size += len(np.atleast_2d(given.get("constraints", 0))) - 1

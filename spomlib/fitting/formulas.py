@@ -25,7 +25,11 @@ MAX_LENGTH = 20_000
 #: Rows × columns of one design matrix (400 MB).
 MAX_DESIGN = 50_000_000
 
-_FAULTS = (TypeError, ValueError, ArithmeticError, LookupError, AttributeError, RuntimeError)
+FAULTS = (TypeError, ValueError, ArithmeticError, LookupError, AttributeError, RuntimeError)
+_LEVELS = (
+    ". Each value of {} is a level. Give a measurement as a number, without factor(). For a "
+    "difference between many sites, write (1|site)"
+)
 _GROUP = re.compile(r"(?:(?<=~)|\+)\s*\(\s*1\s*\|\s*`?(site|year)`?\s*\)\s*(?=[+-]|$)")
 
 
@@ -114,7 +118,8 @@ class Formula:
             if first:
                 widths[key] = width(factors[key])
                 least += widths[key] - 1
-                refuse_over(most, least + 1, "the number of its columns", _cause(key, factors[key]))
+                cause = _LEVELS.format(key) * has_levels(factors[key])
+                refuse_over(most, least + 1, "the number of its columns", cause)
         if not first:
             return factors
         categorical = {key for key, value in factors.items() if has_levels(value)}
@@ -163,19 +168,10 @@ class Formula:
         except LimitError as error:
             cause = self._spelling.restored(str(error))
             raise LimitError(f"{shown} is too large: {cause}") from None
-        except (FormulaicError, DataMismatchWarning, *_FAULTS) as error:
+        except (FormulaicError, DataMismatchWarning, *FAULTS) as error:
             first_line = str(error).partition("\n")[0].split(" They are being")[0]
             cause = self._spelling.restored(first_line, exact=True)
             raise ValueError(f"{shown} {failure}{cause}") from None
-
-
-def _cause(key: str, value: Any) -> str:
-    if not has_levels(value):
-        return ""
-    return (
-        f". Each value of {key} is a level. Give a measurement as a number, without factor(). For "
-        "a difference between many sites, write (1|site)"
-    )
 
 
 def _is_logical(tree: ast.expr, value: Any) -> bool:

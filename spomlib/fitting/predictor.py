@@ -150,9 +150,8 @@ class Predictor:
         except ValueError:
             return True
         ours = self.columns[self.used], self.offset[self.used]
-        return [x.replace("`", "") for x in terms] != [
-            x.replace("`", "") for x in self.terms
-        ] or not all(np.allclose(a, b, 1e-9, 1e-12) for a, b in zip(made, ours, strict=True))
+        close = (np.allclose(a, b, 1e-9, 1e-12) for a, b in zip(made, ours, strict=True))
+        return str(terms).replace("`", "") != str(self.terms).replace("`", "") or not all(close)
 
     def linked(self, beta: Array) -> Array:
         """The predictor over the survey. Where no count depends on it, any value serves."""

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_softmax
 
-from ..common.types import Array
 from ..surveys.counts import Counts
 from .predictor import Predictor
 from .problem import Problem
@@ -25,7 +23,7 @@ def slips(problem: Problem) -> list[str]:
     return [
         f"{p.parameter.name}: {message}"
         for p in problem.predictors
-        for message in (*p.formula.advice, *_of_terms(p, counts), *_of_offsets(p, counts))
+        for message in (*p.formula.advice, *_of_terms(p, counts), *_of_offsets(p))
     ]
 
 
@@ -45,29 +43,16 @@ def _of_terms(predictor: Predictor, counts: Counts) -> Iterator[str]:
             yield f"{name} holds times, {each} give them as hours, such as 6.5."
 
 
-def _of_offsets(predictor: Predictor, counts: Counts) -> Iterator[str]:
+def _of_offsets(predictor: Predictor) -> Iterator[str]:
+    """Efforts are above 0. Their logs may be too, but then the name says so, or exp(x) is round."""
     for name, x in predictor.formula.offsets.items():
-        if re.search(r"log\w*\(", name) or x.min() < 0:
+        if re.search(r"log\w*\(", name) or x.min() < 0 or not np.ptp(x):
             continue
-        # Logarithms are seldom round numbers, or far apart. The counts must speak against it too.
-        doubtful = x.min() > 0 and (np.ptp(x) > 5 or np.allclose(x, x.round(2), 0, 1e-9))
-        doubtful = doubtful and not re.search(r"(?i)log|(?<![a-z])ln", name)
-        if np.ptp(x) > _VAST or (doubtful and _counts_follow(x, predictor, counts)):
+        named = re.search(r"(?i)(?<!o)log|(?<![a-z])ln", name)  # But not ecology.
+        is_log = named or (x.max() < 15 and np.allclose(np.exp(x), np.exp(x).round(4), 0, 1e-7))
+        if np.ptp(x) > _VAST or (not is_log and (x.min() > 0 or np.ptp(x) > 5)):
             yield (
                 f"{name} runs from {x.min():.4g} to {x.max():.4g}, and seems to lack a log. An "
                 f"offset is added on the {predictor.parameter.link} scale: write "
-                f"offset(log{name.removeprefix('offset')})."
+                f"offset(log{name.removeprefix('offset')}). If it holds logs, put log in its name."
             )
-
-
-def _counts_follow(x: Array, predictor: Predictor, counts: Counts) -> bool:
-    """Whether the counts are clearly nearer in proportion to x than to exp(x)."""
-    if predictor.parameter.link != "log":
-        return False
-    offset = np.ones(predictor.used.shape)
-    offset[predictor.used] = x
-    years = {"site": slice(1), "interval": slice(1, None)}
-    y = counts.values[:, years.get(predictor.parameter.level, slice(None))]
-    offset = np.broadcast_to(offset.reshape(offset.shape + (1,) * (y.ndim - offset.ndim)), y.shape)
-    y, offset = y[~np.isnan(y)], offset[~np.isnan(y)]
-    return bool(y.size and y @ (log_softmax(np.log(offset)) - log_softmax(offset)) > 3)

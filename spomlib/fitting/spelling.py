@@ -9,7 +9,7 @@ _FROM_R |= {"TRUE": "True", "T": "True", "FALSE": "False", "F": "False"}
 _FROM_R |= dict.fromkeys(["factor(", "as.factor(", "as.character("], "C(")
 _R_WORDS = (
     r"\^|%(?:/|in)?%|\b(?:factor|as\.(?:factor|character|numeric))\("
-    r"|\b(?:TRUE|FALSE)\b|(?<=[= ])[TF](?=[,)])"
+    r"|\b(?:TRUE|FALSE)\b|(?<=[=, ])[TF](?= *[,)])"
 )
 AS_TEXT = "as.character"
 

@@ -50,9 +50,8 @@ def parse(
             trees.setdefault(key, tree)
         whole = parser.get_ast_from_tokens(tokens, context={})
         listed = Operator("", arity=0, precedence=0, to_terms=lambda: _expanded(whole))
-        formula = SimpleFormula(
-            list(parser.get_terms_from_ast(ASTNode(listed, []), context={}).root)
-        )
+        terms = parser.get_terms_from_ast(ASTNode(listed, []), context={}).root
+        formula = SimpleFormula(list(terms))
     except SyntaxError:
         raise ValueError(f"is not a formula: a term has a fault. {HOW_TO_WRITE}") from None
     except FormulaParsingError as error:

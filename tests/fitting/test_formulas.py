@@ -54,6 +54,10 @@ def test_a_formula_is_rs_model_or_else_says_so():
         ("log(p, 10)", np.log10(SITES["p"])),
         ("I(-(x > 0))", -1.0 * (SITES["x"] > 0)),
         ("I(2 * 3 * x / 10^3)", SITES["x"] * 0.006),
+        ("scale(x,T,F )", SITES["x"] - SITES["x"].mean()),
+        ("I(0 < 1 < x)", 1.0 * (SITES["x"] > 1)),
+        ("I(0 < x <= 1)", 1.0 * SITES["x"].between(0, 1, "right")),
+        ("sqrt(p, where=True)", np.sqrt(SITES["p"])),
     ],
 )
 def test_values_at_the_survey_and_at_a_part_of_it(text, expected):
@@ -90,7 +94,7 @@ def test_the_pages_cures_give_rs_model(root):
     page = (root / "book/guide/formulas.md").read_text("utf-8")
     rows = re.findall(r"^\| `([^`]+)` \|(?:[^|\n]+\|)?? `([^`]+)`[^|\n]*\|$", page, re.M)
     frame = SITES.assign(soil=SITES["hab"], x=SITES["x"] * 3)
-    assert len(rows) == 11
+    assert len(rows) == 12
     for theirs, ours in rows:
         assert not design(ours.replace("\\", ""), frame)[0].advice
         try:
@@ -179,6 +183,8 @@ def test_the_columns_are_counted_exactly_before_they_are_made(text):
         ("I(year & 1)", "bits", "I(year %% 2)"),
         ("I((year > 2002) & x > 0)", "brackets", "I((year > 2002) & (x > 0))"),
         ("factor(x > 99)", "one level", "factor(x > 9)"),
+        ("sqrt(x, year)", "ignores all but", "sqrt(x)"),
+        ("scale(factor(year))", "factor's labels", "scale(as.numeric(factor(year)))"),
     ],
 )
 def test_advice_is_a_warning_that_its_cure_ends(survey, text, advice, cure):
@@ -195,11 +201,11 @@ def test_advice_is_a_warning_that_its_cure_ends(survey, text, advice, cure):
     assert not slips(pose(MODEL, counts, {"detection": f"~ {cure}"}))
 
 
-def with_effort(low, high, power=1):
+def with_effort(low, high):
     effort = np.geomspace(low, high, 30)
-    abundance = 8 * (effort / high) ** power
+    abundance = 8 * effort / high
     y = MODEL.simulate(sites=30, periods=2, visits=2, rng=1, abundance=abundance, **HELD).counts
-    return sp.Counts(y.values, covariates={"effort": effort.round(2), "e": np.log(effort)})
+    return sp.Counts(y.values, covariates={"effort": effort.round(2), "e": np.log(effort.round(2))})
 
 
 @pytest.mark.parametrize("ends", [(1, 4), (2, 12), (20, 120), (300, 2000), (10, 1e6)])
@@ -217,6 +223,25 @@ def test_a_forgotten_log_is_told_before_the_search(ends, monkeypatch):
         assert not slips(pose(MODEL, counts, {"abundance": f"~ {logged}"}))
 
 
-@pytest.mark.parametrize("power", [0, 0.5])
-def test_a_logged_offset_that_fits_badly_is_not_called_unlogged(power):
-    assert not slips(pose(MODEL, with_effort(20, 2000, power), {"abundance": "~ offset(e)"}))
+@pytest.mark.parametrize("rate", ["abundance", "survival", "recruitment", "detection"])
+@pytest.mark.parametrize("hours", [[1, 2, 3, 4], [0.2, 0.5, 0.6, 0.9], np.linspace(1, 3, 4)])
+def test_a_forgotten_log_is_told_on_any_rate_and_for_small_efforts(rate, hours):
+    def told(name, values):
+        counts = sp.Counts(np.ones((4, 2, 2)), covariates={name: values})
+        return "lack a log" in str(slips(pose(MODEL, counts, {rate: f"~ offset({name})"})))
+
+    assert told("hours", hours) and told("ecology", hours)
+    assert not told("log_hours", hours) and not told("lnHours", hours)
+    assert not told("h", np.log([20, 35.5, 60, 120])) and not told("wet", [0, 1, 1, 0])
+
+
+def test_is_compares_no_values_so_only_a_saved_fit_may_hold_it():
+    with pytest.raises(ValueError, match="== or !="):
+        design("I(hab is 'fen')")
+    assert not Formula("~ I(x is z)", version=1).matrix(SITES)[1][:, 1].any()
+
+
+@pytest.mark.parametrize(("text", "version"), [("log(p, z)", 1), ("np.log(p, z)", 2)])
+def test_a_saved_log_whose_second_argument_was_no_base(text, version):
+    columns = Formula(f"~ {text}", version=version).matrix(SITES)[1]
+    assert columns[:, 1] == pytest.approx(np.log(SITES["p"].to_numpy()))

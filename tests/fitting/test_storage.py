@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 from contextlib import chdir
 from pathlib import Path
 
@@ -209,4 +210,47 @@ def test_a_file_with_no_checksum_is_computed_again_only_if_that_is_quick(tmp_pat
         sp.load_fit(path)
     edit(path, counts=counts | {"values": (np.array(counts["values"]) * 10**6).tolist()})
     monkeypatch.setattr(sp.PatchPopulation, "score", lambda *_: pytest.fail("it was computed"))
-    sp.load_fit(path)
+    with pytest.warns(sp.FitWarning, match="not checked"):
+        sp.load_fit(path)
+
+
+@pytest.mark.parametrize("name", ["1-open", "1-patches", "1-stages"])
+def test_no_edit_of_a_result_opens_in_silence(name, tmp_path):
+    saved = json.loads((path := copy_of(name, tmp_path)).read_text())
+    edits = [{"covariance": (np.array(saved["covariance"]) * 2).tolist()}]
+    edits += [{"coefficients": [x, *saved["coefficients"][1:]]} for x in (-15, 4, 25, 700)]
+    for changes in edits[name != "1-patches" :]:  # The others are on a boundary.
+        edit(path, **saved | changes)
+        with pytest.warns(sp.FitWarning, match="does not follow|not checked"):
+            sp.load_fit(path)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("model", "held"),
+    [
+        (sp.OpenPopulation(), {"detection": 1e-7}),
+        (sp.OpenPopulation("ricker", "negative_binomial"), {"dispersion": 1e9, "capacity": 1e9}),
+    ],
+)
+def test_a_vast_rate_that_costs_nothing_is_still_checked(model, held, survey, path):
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(survey.values[1:3, :3], **{"detection": 0.5} | held).save(path)
+    saved = json.loads(path.read_text()) | {"version": 1}
+    del saved["checksum"]
+    path.write_text(json.dumps(saved))
+    assert sp.load_fit(path).warnings == saved["warnings"]
+    edit(path, log_likelihood=saved["log_likelihood"] + 0.5)
+    with pytest.warns(sp.FitWarning, match="does not follow"):
+        sp.load_fit(path)
+
+
+def test_a_first_releases_name_in_braces_and_backticks(tmp_path):
+    path = copy_of("1-open", tmp_path)
+    text = path.read_text().replace("scale(rain)", "`a b`").replace('"rain"', '"a b"')
+    saved = json.loads(text.replace("~ `a b`", "~ {`a b`}"))
+    rain = np.array(saved["counts"]["covariates"]["a b"], dtype=float)
+    used = rain[:, :-1]
+    saved["counts"]["covariates"]["a b"] = ((rain - used.mean()) / used.std(ddof=1)).tolist()
+    path.write_text(json.dumps(saved))
+    assert sp.load_fit(path).warnings == saved["warnings"]
