@@ -18,12 +18,12 @@ from .table import Table
 from .tidy import NUMBERED, Tidy
 from .values import Parser, labels, one_spelling, rows_of
 
-#: An array may have this many places, or this many for each count, though nearly all are empty.
-MAX_SPARSE, MAX_FOR_EACH = 1_000_000, 5_000
+#: The first 2 axes, which set a fit's time, and all 4 may have so many places, or so many a count.
+MAX_SPARSE = {4: (1_000_000, 5_000), 2: (50_000, 500)}
 #: With fewer counts, the signs of a wrong role arise by chance.
 ENOUGH = 10
-ONE_SITE = "all rows are of one"
 OF_THE_SITE = {"elevation", "elev", "altitude", "latitude", "lat", "longitude", "lon"}
+NO_SITES = {*SPECIES, "observer", "weather", "wind", "habitat", "method", "notes", "comments"}
 
 
 class Assembly:
@@ -31,6 +31,7 @@ class Assembly:
 
     def __init__(self, tidy: Tidy, delimiter: str | None, options: Options) -> None:
         self.tidy, self.options, keys = tidy, options, tidy.keys
+        self.dated = tidy.origins.get("visit", "").startswith("the order of")
         self.parser = Parser([keys["count"], *tidy.covariates.values()], delimiter, options)
         years = self.parser.years(keys["year"])
         self.axes: dict[str, Any] = dict.fromkeys(ROLES, ("1",))
@@ -46,9 +47,10 @@ class Assembly:
         self.index = tuple(codes.values())
         counts = self.parser.counts(keys["count"])
         shape = tuple(map(len, self.axes.values()))
-        limit = min(MAX_SURVEYS, max(MAX_SPARSE, MAX_FOR_EACH * len(counts)))
         why = f" for {len(counts):,} counts. Check the years, and number each year's visits from 1."
-        refuse_over(limit, math.prod(shape), " × ".join(map(plural, shape, ROLES)), why)
+        for n, (least, for_each) in MAX_SPARSE.items():
+            limit = min(MAX_SURVEYS, max(least, for_each * len(counts)))
+            refuse_over(limit, math.prod(shape[:n]), " × ".join(map(plural, shape[:n], ROLES)), why)
         self._refuse_repeats(surveys)
         self.values = np.full(shape, np.nan)
         self.values[self.index] = counts
@@ -154,7 +156,8 @@ class Assembly:
         if differing:
             name = min(species or differing, key=lambda name: len(others[name].distinct()))
             hint = f"The two differ in {name!r}: to keep one kind, {_where(others[name], first)}."
-        if not species and (absent := [f"{role}=" for role in ROLES if role not in keys]):
+        given = keys.keys() - {"visit"} if self.dated else keys
+        if not species and (absent := [f"{role}=" for role in ROLES if role not in given]):
             hint = f"If a column tells the two apart, name it with {' or '.join(absent)}. {hint}"
         what = ", ".join(f"{role} {keys[role].cells[again]}" for role in ROLES if role in keys)
         place = keys["count"].place(first).replace("Row", "row", 1)
@@ -180,9 +183,9 @@ class Assembly:
     def _question_sites(self) -> None:
         """Where no column was recognised as the site, ask about those that might be."""
         tidy, options, sites = self.tidy, self.options, self.axes["site"]
-        reading = tidy.origins.get("site", ONE_SITE)
+        reading = tidy.origins.get("site", "all rows are of one")
         answered = options.covariates is not None or options.sites_across is False
-        if answered or reading not in (ONE_SITE, NUMBERED):
+        if answered or ("site" in tidy.keys and reading != NUMBERED):
             return
 
         def may_be_sites(name: str, column: Column) -> bool:
@@ -191,10 +194,10 @@ class Assembly:
                 return len(kinds) > max(1, len(sites) / 2) and not holds_dates(name, kinds)
             if reading == NUMBERED:  # numbers that the rows' own would be mistaken for
                 return {*map(str, kinds)} == {*sites} and not column.numbers_the_rows()
-            dated = "dates" in tidy.origins.get("visit", "")
-            return dated and 1 < len(kinds) <= len(column.cells) / 2
+            return self.dated and 1 < len(kinds) <= len(column.cells) / 2
 
-        if names := listed((k for k, x in tidy.covariates.items() if may_be_sites(k, x)), " or "):
+        unknown = {name: x for name, x in tidy.covariates.items() if plain(name) not in NO_SITES}
+        if names := listed((name for name, x in unknown.items() if may_be_sites(name, x)), " or "):
             warn(
                 f"No column is recognised as the site ({reading}). If {names} holds the sites, "
                 "name it with site=. If not, list the covariates with covariates=."
@@ -207,7 +210,7 @@ class Assembly:
         empty = np.isnan(self.values) & made[..., None]
         empty[tuple(codes[missed] for codes in self.index[:3])] = False
         self.values[empty] = 0
-        zeros = plural(int(empty.sum()), "zero")
+        zeros = plural(empty.sum(), "zero")
         self.options.note("filled in", f"{zeros}; a site where nothing was ever seen needs a row")
         _, years, visits, _ = self.axes.values()
         if rounds := listed(f"{years[t]}, visit {visits[j]}" for t, j in np.argwhere(~made)):

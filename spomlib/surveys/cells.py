@@ -21,17 +21,11 @@ Columns = dict[str, "Column"]
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | {0xA0: " "}
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "."})
 TRUTH = {"true": 1.0, "false": 0.0}
-FORMULA_STARTS = ("=", "+", "-", "@")
 
-
-def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping} '’\u202f\u2009]\d{{3}})+|\d+)"
-    return re.compile(
-        rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
-    )
-
-
-NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_WHOLE = r"(?:[1-9]\d?\d?(?:[, '’\u202f\u2009]\d\d\d)+|\d+)"
+_NUMBER = rf"(?a)[-+−]?(?:{_WHOLE}(?:[.]\d*)?|[.]\d+)(?:[eE][-+]?\d+)?"
+#: By decimal mark. The other mark sets off thousands.
+NUMBER = {".": re.compile(_NUMBER), ",": re.compile(_NUMBER.translate(str.maketrans(".,", ",.")))}
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -148,8 +142,7 @@ def is_missing(cell: Cell, marks: Sequence[str] = ()) -> bool:
     """Whether the cell is a usual mark for a missing value, or one of the caller's."""
     if isinstance(cell, str) and cell.casefold() in MISSING:
         return True
-    value = number(cell, ".") if marks else None
-    if value is None:
+    if not marks or (value := number(cell, ".")) is None:
         return any(str(cell).casefold() == mark.casefold() for mark in marks)
     return any(value == number(mark, ".") for mark in marks)
 
@@ -181,7 +174,7 @@ def needs_escape(text: str, *, label: bool = False) -> bool:
     """Whether text would be taken for something else. A label is never taken for a number."""
     bare = text.lstrip("'")
     core = bare.strip().casefold()  # spreadsheets, and this reader, skip spaces
-    if bare[:1] in ("\t", "\r") or core.startswith(FORMULA_STARTS) or (bare and core in MISSING):
+    if bare[:1] in ("\t", "\r") or core.startswith(tuple("=+-@")) or (bare and core in MISSING):
         return True
     return (bare != text or not label) and (is_number(core) or core in TRUTH)
 

@@ -20,23 +20,16 @@ LARGEST_COUNT = 2**53  # a float holds every whole number up to here
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counts:
-    """Counts by site, period and visit.
-
-    `read_counts` makes one from a file. The arrays are read-only copies.
+    """Counts by site, period and visit, as `read_counts` makes them. Arrays are read-only copies.
 
     Attributes
     ----------
     values : numpy.ndarray
         Shape (site, period, visit), or (site, period, visit, class) where classes are counted
         apart. NaN is a missed visit.
-    sites : tuple
-        The labels of the first axis. Like the other labels, they run from 1 unless given.
-    periods : tuple
-        Consecutive whole numbers.
-    visits : tuple
-        The labels of the visits.
-    classes : tuple
-        The labels of the classes, or None without that axis.
+    sites, periods, visits, classes : tuple
+        The labels of the axes, which run from 1 unless given. Periods are consecutive whole
+        numbers. `classes` is None without that axis.
     covariates : dict
         Each has three axes (site, period, visit), of length 1 where it does not vary; last axes
         of length 1 may be left out when you give one. Numbers are floats with NaN for missing,
@@ -81,10 +74,6 @@ class Counts:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        self._refuse_impossible_values()
-
-    def _refuse_impossible_values(self) -> None:
-        values = self.values
         faults = {
             "infinite": np.isinf(values),
             "negative (a missed visit is NaN or None)": values < 0,
@@ -148,9 +137,8 @@ class Counts:
         if chosen.size == 0:
             raise ValueError("No site is left.")
         labels = _made_unique(np.array(self.sites, dtype=object)[chosen])
-        covariates = {name: x[chosen] if len(x) > 1 else x for name, x in self.covariates.items()}
-        values = self.values[chosen]
-        return replace(self, values=values, sites=labels, covariates=covariates, reading=())
+        kept = {name: x[chosen] if len(x) > 1 else x for name, x in self.covariates.items()}
+        return replace(self, values=self.values[chosen], sites=labels, covariates=kept, reading=())
 
     def drop(self, sites: Any) -> "Counts":
         """Leave out sites, given as a label, several labels, or one True or False for each."""

@@ -34,7 +34,8 @@ SEQUENCES = (
     {word: i for i, word in enumerate(["early", "mid", "middle", "late"])},
 )
 #: What may tell one visit from another, beside a number.
-ORDINALS = ("st", "nd", "rd", "th", "first", "second", "third", "fourth", *"abcdef")
+LETTERS = (*"abcdef", "i", "ii", "iii", "iv")
+ORDINALS = ("st", "nd", "rd", "th", *SEQUENCES[1], *LETTERS)
 NO_HEADER = "If the file has no header, give header=False, which names the columns V1, V2, ..."
 
 #: For each column of counts, what its name tells: some of site, year (or date), visit and stage.
@@ -75,7 +76,7 @@ def survey_name(name: str) -> SurveyName | None:
     years = [word for word in words if YEAR.fullmatch(word)]
     visits = [word for word in words if word.isdecimal() and word not in years]
     if years and not visits:
-        lettered = len(words) > 1 and words[-2] in years and words[-1].lower() in set("abcdef")
+        lettered = len(words) > 1 and words[-2] in years and words[-1].lower() in LETTERS
         visits = words[-1:] if lettered else [word for word in words if word.lower() in MONTHS]
     if len(years) > 1 or len(years + visits) not in (1, 2):
         return None
@@ -323,7 +324,7 @@ def _in_turn(labels: list[str], visits: int, names: str) -> list[tuple[int, int]
     return [((n - first) // visits, (n - first) % visits + 1) for n in numbers]
 
 
-def covariates_of(others: list[str], surveys: Surveys) -> dict[str, list[str | None]]:
+def covariates_of(others: list[str], surveys: Surveys, options: Options) -> dict[str, list[Any]]:
     """For each covariate, its one column, or the column that goes with each column of counts."""
     sources: dict[str, list[str | None]] = {name: [name] for name in others}
     alone, numberings = set(others), _numberings(surveys)
@@ -338,6 +339,13 @@ def covariates_of(others: list[str], surveys: Surveys) -> dict[str, list[str | N
                     del sources[name]
                 sources[stem] = [column.get(key) for key in numbering]
                 break
+    # One such as "2019 (rain)" starts like the counts, and names a survey that they lack.
+    parts = list(map(_parts, surveys))
+    made = {(part.year, visit) for part in parts for visit in (part.visit, None)}
+    for name in sources if options.covariates is None else ():
+        _, year, visit = _parts(name)
+        if (year, visit) not in made and plain(name).startswith(plain(f"{parts[0].stem}{year}")):
+            warn(f"{name!r} was read as a covariate. If it holds counts, name it like the others.")
     return sources
 
 

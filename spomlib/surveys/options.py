@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
-from types import FrameType
 from typing import Any
 
 from ..common.limits import LimitError
@@ -48,8 +47,9 @@ class Options:
             raise ValueError("Where stage= lists the columns of the counts, leave out count=.")
         if self.sites_across and "site" in self.columns:
             raise ValueError("With sites_across=True, leave out site=, and list them with count=.")
-        if self.visits is not None and not (isinstance(self.visits, Integral) and self.visits > 0):
-            raise ValueError(f"visits= must be a whole number above 0, not {self.visits!r}.")
+        visits = 1 if self.visits is None else self.visits
+        if not (isinstance(visits, Integral) and 0 < visits <= 100_000):
+            raise ValueError(f"visits= must be a whole number from 1 to 100,000, not {visits!r}.")
         if self.first_year is not None and not isinstance(self.first_year, Integral):
             raise ValueError(f"first_year= must be a whole number, not {self.first_year!r}.")
         if self.decimal not in (None, ".", ","):
@@ -93,7 +93,7 @@ def abridged(names: list[str], most: int) -> str:
 
 def warn(message: str) -> None:
     """Warn at the line that called the library."""
-    frame: FrameType | None = sys._getframe()
+    frame: Any = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("spomlib."):
         frame, level = frame.f_back, level + 1

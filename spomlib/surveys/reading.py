@@ -49,19 +49,14 @@ def read_counts(
 ) -> Counts:
     """Read a survey from a CSV, TSV or xlsx file, or from a DataFrame.
 
-    The *long* form has a row for each count, with the columns site, year and count, and perhaps
-    visit and stage. The *wide* form has a row for each site, and a column for each survey:
-    ``2004``, ``y2004.1``, ``jun_2004``, or ``y.1``, ``y.2``, ... with `visits`. Between the two, a
-    row for each site and year may hold ``visit1``, ``visit2``, ... Other columns are covariates;
-    in the wide form a set such as ``wind_2004_1``, ``wind_2004_2``, ... makes one.
+    The *long* form has a row for each count, with the columns site, year (or date) and count, and
+    perhaps visit and stage. The *wide* form has a row for each site, and a column for each survey:
+    ``2004``, ``y2004.1``, ``jun_2004``, or ``y.1``, ``y.2``, ... with `visits`. Other columns are
+    covariates. The guide's page "Files of counts" shows these forms and others.
 
-    Dates, in a column or as the names of columns, give the covariate `day`, the day of the year,
-    and the years and the order of the visits where no column does.
-
-    The encoding, the delimiter, the decimal mark and the header's row are found from the file.
     A blank or NA count is a missed visit, and so is a survey without a row, unless `fill_zeros`.
-    Sites, visits and stages are sorted, so the order of the rows does not matter. The result's
-    `reading` says what was understood.
+    Labels are sorted, and sites without one are numbered by row. The result's `reading` says what
+    was understood.
 
     Parameters
     ----------
@@ -69,7 +64,7 @@ def read_counts(
         A path, an open file or a DataFrame, of at most 100 MB and 20 million cells.
     site, year, visit, stage, count
         The columns, where their names are not the usual ones. `count` may list the columns of a
-        wide table. `stage` may list columns that each hold the counts of one stage.
+        wide table, in the order of time. `stage` may list columns that each count one stage.
     visits, first_year
         For a wide table whose column names hold no year: the number of visits in each year, and
         the first year (1 unless given).
@@ -102,12 +97,12 @@ def read_counts(
         Whether 01/02/2015 is in February, where no date in the file settles it.
     fill_zeros
         For a table of sightings alone: a survey without a row, or a blank in a wide table, is a
-        count of 0. NA stays a missed visit.
+        count of 0, if some site has a row for that visit. NA stays a missed visit.
 
     Raises
     ------
     ValueError
-        Where the table is wrong or ambiguous. The message names the row, the column and the cause.
+        Where the table is wrong or ambiguous. The message names the cause, and any cell at fault.
 
     Examples
     --------
@@ -148,9 +143,7 @@ def as_counts(counts: Any) -> Counts:
         return counts
     if isinstance(counts, str | os.PathLike):
         raise TypeError(f"Read the file first: counts = read_counts({os.fspath(counts)!r}).")
-    if isinstance(counts, pd.DataFrame):
-        return read_counts(counts)
-    return Counts(counts)
+    return read_counts(counts) if isinstance(counts, pd.DataFrame) else Counts(counts)
 
 
 def read_sites(source: Any, known: Sequence[str], site: str | None, options: Options) -> Any:

@@ -50,7 +50,7 @@ class Roles:
         if site in others and not (self.numbered and others[site].numbers_the_rows()):
             del others[site]
         self.numbered &= site is None
-        self.covariates = covariates_of(list(filter(None, others)), self.counts)
+        self.covariates = covariates_of(list(filter(None, others)), self.counts, options)
         #: The covariate that holds the dates of the visits, or "", and whether they give the years.
         self.dates, self.dated_years = self._find_dates()
 
@@ -77,13 +77,12 @@ class Roles:
         labels = set(map(str, choices[site]))
         # Another column would do as well. Row names are no rival to a usual name for sites.
         rivals = {name for name, column in attributes.items() if labels <= set(column.folded)}
-        rivals -= {key, ""} if candidates("site", [key]) else {key}
-        guessed = site != known or rivals or (key and key in others)
-        same_name = key and plain(site) == plain(key)
-        if guessed and not same_name and all(map(is_number, labels)):
+        rivals -= {*_copies(key, attributes), *([""] if candidates("site", [key]) else [])}
+        guessed = (site != known or (key and key in others)) and all(map(is_number, labels))
+        if (rivals or guessed) and not (key and plain(site) == plain(key)):
             warn(
                 f"The attributes were joined by matching {listed([site]) or 'the row numbers'} to "
-                f"their {listed([key]) or 'row names'}. Numbers may match by chance: give the "
+                f"their {listed([key]) or 'row names'}. They may match by chance: give the "
                 "column of the sites one name in both tables, and name it with site=."
             )
         return key
@@ -97,9 +96,7 @@ class Roles:
         for name, parts in covariates.items():
             cells = (cell for part in set(parts) if part for cell in self.columns[part].distinct())
             found += [name] if holds_dates(name, cells) else []
-        found = [name for name in found if name not in self.options.text] or found
-        found = [name for name in found if plain(name) == "date"] or found
-        dates, *rest = sorted(found, key=lambda name: (not says_date(name), name)) or [""]
+        dates, *rest = _of_visits(found, self.options) or [""]
         if rest:
             warn(
                 f"The dates of the visits were taken from {dates!r}, and not {listed(rest)}. "
@@ -110,11 +107,22 @@ class Roles:
         return dates, False
 
 
+def _of_visits(dates: list[str], options: Options) -> list[str]:
+    """The columns of dates that may be those of the visits, the likeliest first."""
+    dates = [name for name in dates if name not in options.text] or dates
+    dates = [name for name in dates if plain(name) == "date"] or dates
+    return sorted(dates, key=lambda name: (not says_date(name), name))
+
+
+def _copies(key: str, columns: Columns) -> set[str]:
+    return {name for name, x in columns.items() if (x.folded == columns[key].folded).all()}
+
+
 def paired(choices: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[str, str]:
     """Which of the `choices` of sites goes with which column of the attributes."""
     several = len(choices) > 1
     keys = [key for key in attributes if several and plain(key) == "site"] or attributes
-    merit = {}
+    merit, row_names = {}, _copies("", attributes) if "" in attributes else ()
     for name, cells in choices.items():
         labels = set(map(comparable, cells))
         for key in keys:
@@ -126,7 +134,10 @@ def paired(choices: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[s
             merit[name, key] = (
                 (sure, sure and column.numbers_the_rows()),  # first, what is no accident
                 (share, share == 1 and bool(name)),  # then most sites, by a column if one has all
-                (bool(candidates("site", [key])), bool(key)),  # then a usual name, or any
+                (
+                    bool(candidates("site", [key])),
+                    key not in row_names,
+                ),  # then a usual name, or any
             )
     highest = max(merit.values())
     best = [pair for pair in merit if merit[pair] == highest]
@@ -191,8 +202,7 @@ def _year_elsewhere(
     """Let dates, or the row names beside sites, stand for the column of years."""
     needed = len(counts) == 1 or options.across
     row_per_site = options.visits or ("site" in keys and columns[keys["site"]].is_unique())
-    dates = [name for name in dates if name != keys.get("site")]
-    dates = [name for name in dates if plain(name) == "date"] or dates
+    dates = _of_visits([name for name in dates if name != keys.get("site")], options)
     if len(dates) == 1 and (needed or not row_per_site):
         keys["year"] = dates[0]
         if keys.get("visit") == dates[0]:

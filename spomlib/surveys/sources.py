@@ -19,7 +19,6 @@ from .options import warn
 
 MAX_BYTES = 100_000_000
 MAX_CELLS = 20_000_000
-MAX_UNPACKED = 10 * MAX_BYTES
 
 #: The number that a spreadsheet shows beside the row, and its cells.
 Row = tuple[Any, list[Cell]]
@@ -114,7 +113,7 @@ def workbook_sheets(content: bytes, only: str | None) -> dict[str, list[Row]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             unpacked = sum(entry.file_size for entry in archive.infolist())
-            refuse_oversize(unpacked, MAX_UNPACKED, "bytes once unpacked")
+            refuse_oversize(unpacked, 10 * MAX_BYTES, "bytes once unpacked")
             warnings.simplefilter("ignore")  # about styles and drop-down lists
             written, computed = (
                 openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
@@ -164,14 +163,15 @@ def grid_of(rows: list[Row]) -> pd.DataFrame:
     return pd.DataFrame(grid, [number for number, _ in rows], dtype=object, copy=False)
 
 
-def frame_grid(frame: pd.DataFrame) -> pd.DataFrame:
+def frame_grid(frame: pd.DataFrame, *, of_counts: bool) -> pd.DataFrame:
     """The cells of a DataFrame, under its names. An index that says something is a column."""
     refuse_oversize(frame.size, MAX_CELLS, "cells")
     names: list[Any] = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     series: list[Any] = [frame.iloc[:, i] for i in range(len(names))]
     for level, name in reversed(list(enumerate(frame.index.names))):
         labels = frame.index.get_level_values(level)
-        if name not in frame.columns and (name is not None or labels.dtype.kind not in "iu"):
+        numbers_rows = labels.dtype.kind in "iu" and (of_counts or 0 in labels)
+        if name not in frame.columns and (name is not None or not numbers_rows):
             names.insert(0, (name, *[""] * (frame.columns.nlevels - 1)))
             series.insert(0, labels)
     # pandas writes these for an empty cell of a header.

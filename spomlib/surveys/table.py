@@ -56,7 +56,7 @@ def read_table(source: Any, options: Options, *, of_counts: bool = True) -> Tabl
     elif options.header is False:
         raise ValueError("header=False needs the file itself, and not a DataFrame of it.")
     else:
-        grid = sources.frame_grid(source)
+        grid = sources.frame_grid(source, of_counts=of_counts)
     return Table(_columns(grid, options, delimiter, in_file=content is not None), delimiter)
 
 
@@ -87,7 +87,8 @@ def _delimiter(text: str, options: Options) -> str:
         alike = max(lengths[len(names)], lengths[len(names) + 1])  # the second, with row names
         split = len(names) > 1
         plausible = split and (delimiter != " " or alike > len(top) / 3)
-        recognised &= not any(";" in name for name in names)  # or decimal commas were split
+        row = "".join(names)  # split at decimal commas, or inside dates, it holds the true one
+        recognised &= ";" not in row and (delimiter != " " or row.count(",") < 2)
         return recognised and plausible, plausible and delimiter != " ", alike * split, lengths[2]
 
     return max(DELIMITERS, key=merit)
@@ -147,8 +148,9 @@ def _named(names: list[str], cells: NDArray[Any], rows: NDArray[Any], options: O
     """The columns by name. One without a name is empty, holds row names, or is not wanted."""
     used = cells != ""
     kept = {i: name for i, name in enumerate(names) if name or used[:, i].any()}
-    may_be_merged = options.covariates is None and not any(map(survey_name, names))
-    headings = number_visits(list(kept.values()), options.visits if may_be_merged else None)
+    named_apart = any(survey_name(a) and survey_name(b) for a, b in pairwise(names))
+    named_apart |= options.covariates is not None and "count" in options.columns
+    headings = number_visits(list(kept.values()), None if named_apart else options.visits)
     position: dict[str, int] = {}
     for i, name in zip(kept, headings, strict=True):
         if name and name in position:
@@ -190,10 +192,11 @@ def find_header(top: list[Row], options: Options) -> Header:
         if (spread := number_visits(names + [""] * (width - len(names))))[: len(names)] != names:
             names = spread
         given = list(filter(None, names))
+        is_site = start and names[0] and candidates("site", rows[start - 1][:1])
         may_name = len(set(given)) == len(given) and (options.header or _counting(given))
-        is_data = _are_counts(given, options) and not may_name
-        if is_data and full is None and start and filled(top[start - 1]) > 1:
-            full = start - 1  # a header with merged cells is no full row
+        is_data = _are_counts(given, options) and (is_site or not may_name)
+        if is_data and full is None and start and any(rows[start - 1][1:]):
+            full = start - 1  # a header with merged cells is no full row; a title has one cell
         # Under a full row, numbers that look like years are data and not names.
         in_place = full is None or any(is_key(name, options) for name in given)
         names_them = stop > start + 1 or names_counts(given, options)
@@ -210,6 +213,8 @@ def find_header(top: list[Row], options: Options) -> Header:
 
 def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] | None:
     """One row of names from two, if cells of the upper are merged over several of the lower."""
+    cells = set(upper)  # R and pandas tell a repeated name apart as 2015, 2015.1
+    upper = [head if (head := re.sub(r"\.\d+$", "", x)) in cells else x for x in upper]
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     above, below = Counter(filter(None, upper)), Counter(filter(None, lower))
     names, head = [], ""
@@ -283,7 +288,7 @@ def check_header(names: list[str], rows: list[Row], options: Options, *, in_file
     """Refuse a row of counts that stands where the header should, and warn of one that may."""
     for number, (first, *rest) in rows[1:]:
         known = any(is_key(str(cell), options) for cell in (first, *names))
-        if first and not known and is_number(rest[0]):
+        if first and not known and is_number(rest[0]) and number != rows[0][0]:
             warn(
                 f"Row {number} was read as part of the header. If it is, name the column of the "
                 "sites with site=. If it is a site, write 'site' above its name."

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..common.limits import MAX_VALUES, refuse_over
-from .cells import Column, Columns, folded, holds_dates
+from .cells import Column, Columns, folded, holds_dates, says_date
 from .names import names_years
 from .options import Options, abridged, listed, plural, warn
 from .roles import Roles
@@ -40,19 +40,20 @@ def selected(columns: Columns, roles: Roles, options: Options) -> Columns:
             raise ValueError(f"where= asks for {absent[0]!r}, but the column {name!r} has {found}.")
         kept = cells.isin([folded(value) for value in values])
         if not kept.all():
-            rows = plural(int((~kept).sum()), "row")
+            rows = plural((~kept).sum(), "row")
             options.note("left out", f"{rows} in which {name!r} is not {listed(values, ' or ')}")
         wanted = wanted & kept
         shows_survey = options.fill_zeros and name in roles.of_animals and not roles.numbered
         surveyed = surveyed & (kept | shows_survey)
     if not surveyed.any():
         raise ValueError("No row meets all the conditions of where=.")
-    if options.fill_zeros and (site := roles.keys.get("site")) not in roles.where:
-        sites = np.arange(len(wanted)) * roles.numbered if site is None else columns[site].folded
-        if lost := len(set(sites) - set(sites[surveyed])):
+    for role in ("site", "year") if options.fill_zeros else ():
+        key, by_row = roles.keys.get(role), roles.numbered and role == "site"
+        labels = np.arange(len(wanted)) * by_row if key is None else columns[key].folded
+        if key not in roles.where and (lost := len(set(labels) - set(labels[surveyed]))):
             warn(
-                f"Zeros were filled in only for sites with a row that meets where=, which left out "
-                f"{plural(lost, 'site')}. Give any that was surveyed such a row, with a 0."
+                f"Zeros were filled in only for {role}s with a row that meets where=, which left "
+                f"out {plural(lost, role)}. Give any that was surveyed such a row, with a 0."
             )
     columns = {name: column.take(surveyed) for name, column in columns.items()}
     return columns if wanted[surveyed].all() else _zeros(columns, wanted[surveyed], roles, options)
@@ -167,8 +168,13 @@ def _use_dates(tidy: Tidy, roles: Roles, options: Options) -> None:
                 "The dates were grouped by calendar year, which cuts a winter in two. If a season "
                 "runs over New Year, give it a column of its own, and name that with year=."
             )
-    by_year = pd.Series(dates).groupby(keys["year"].folded)
-    if (by_year.max() - by_year.min()).max() > pd.Timedelta(days=366) and name not in options.text:
+    years = pd.to_numeric(keys["year"].cells, errors="coerce")
+    by_year = pd.Series(dates).groupby(years)
+    apart = (by_year.max() - by_year.min()).max() > pd.Timedelta(days=366)
+    other_years = np.mean((years > 1000) & (np.abs(dates.year - years) > 1)) > 0.5
+    if (other_years and not says_date(name)) or (apart and name in options.text):
+        return  # they date no visit, but a fire or the like
+    if apart:
         warn(
             f"Within one year of {origins['year']}, {origin} lie over a year apart. Correct them, "
             "or name them with year= if they give the years, or with text= if they date no visit."

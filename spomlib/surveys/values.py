@@ -123,10 +123,10 @@ def labels(column: Column, role: str) -> NDArray[Any]:
     marked, text = column.missing(()), column.map(unescaped)
     advice = UNAGED if role == "stage" else EACH_ROW
     column.refuse(text == "" if role == "site" else marked, f"the {role} is missing. {advice}")
-    odd = marked | column.map(lambda cell: plain(str(cell)) in NO_LABELS, bool)
+    words = pd.Index(column.map(lambda cell: plain(str(cell))), dtype=object)
+    odd = marked | words.isin(NO_LABELS)
     if role == "site":
-        totals = column.map(lambda cell: plain(str(cell)) in TOTALS, bool)
-        column.refuse(totals, "{} is a summary and no site. Delete it, or rename it.")
+        column.refuse(words.isin(TOTALS), "{} is a summary and no site. Delete it, or rename it.")
     elif role == "visit":
         whole = column.map(lambda cell: re.fullmatch(r"\d+([.,]0+)?", unescaped(cell)), bool)
         if whole.all():

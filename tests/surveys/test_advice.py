@@ -245,6 +245,10 @@ ASKED = {
     "day or month, beside visits": Ask(
         long(date=UNCLEAR), {"day_first": False}, right={"day": [92, 121, 93, 122] * 2}
     ),
+    "two visits on one day": Ask(
+        long("visit", "year", date=sorted(DATES[::2] * 2, key=DATES.index), time=["6h", "18h"] * 4),
+        {"visit": "time"},
+    ),
     "winters": Ask(long("visit", winter="year", date=WINTERS), {"year": "winter"}),
     "two columns of dates": Ask(
         long("visit", surveyed=DATES, typed=DATES[::-1]), {"text": ["typed"]}
@@ -253,7 +257,7 @@ ASKED = {
         long("visit", surveyed=DATES, entered=DATES[::-1]), {"text": ["entered"]}
     ),
     "dates of no visit": Ask(
-        long(burned=["2003-05-13"] * 4 + ["2009-06-14"] * 4), {"text": ["burned"]}
+        long(burned=["2019-05-13"] * 4 + ["2009-06-14"] * 4), {"text": ["burned"]}
     ),
     "seasons within the years": Ask(long("year", season="visit", date=DATES), {"year": "date"}),
     "dates as visits": Ask(long("visit", date=DATES), {"visit": None}, {"visit": "date"}),
@@ -397,6 +401,7 @@ EDITED = {
         r",\w+(?=/|$)",
         "",
     ),
+    "a remark in a heading": Edit(WIDE.replace("0.2", "0.2 fog"), "like the others", " fog", ""),
     "a site called Sum": Edit(WIDE.replace("fen", "Sum"), "'Sum'.*rename", "Sum", "fen"),
     "units": Edit(WIDE.replace("/ b", "/ ,n,n,n,n/ b"), "Row 2.*row of units", "/ ,n,n,n,n", ""),
     "merged sites": Edit(BY_YEAR.replace("fen,2020", ",2020"), "Row 5.*fill", "/ ,", "/ fen,"),

@@ -391,7 +391,8 @@ def test_the_reading_says_what_was_understood():
     assert counts.drop("P01").reading == ()
 
 
-def test_the_flags(capsys, tmp_path):
+def test_the_flags(capsys, tmp_path, monkeypatch):
+    monkeypatch.setenv("SPOMLIB_QUIET", "")
     ATTRIBUTES.to_csv(tmp_path / "sites.csv", index=False)
     command = ["fit", str(FILES / "two_species.csv"), "--attributes", str(tmp_path / "sites.csv")]
     assert main(command) == 1 and "--where species=wren" in capsys.readouterr().err

@@ -185,3 +185,81 @@ def test_a_formula_after_a_space_is_written_as_text(label):
     cells = pd.read_csv(io.StringIO(text), dtype=str).iloc[0]
     assert cells["site"] == cells["note"] == f"'{label}"
     assert sp.read_counts(io.StringIO(text)).sites[0].strip() == label.strip()
+
+
+def test_a_small_file_cannot_ask_for_a_long_fit():
+    rows = " / ".join(f"s{i},{1 + 25 * i},3" for i in range(70))
+    with pytest.raises(sp.LimitError, match="70 sites × 1,726 years would be"):
+        read(f"site,year,count / {rows}")
+    with pytest.raises(ValueError, match="visits= must be"):
+        read("site,y1,y2 / a,1,2", visits=10**6)
+
+
+@pytest.mark.parametrize(
+    "header", [",hares,,,", "site,Year 1,,Year 2,", "site,2019,,2020, / ,I,II,I,II"]
+)
+def test_other_merged_headings(header):
+    found = read(f"{header} / bog,3,0,5,2 / fen,0,1,4,0", visits=2)
+    assert found.sites == ("bog", "fen") and found.values.tolist() == SURVEY
+
+
+def test_a_merged_heading_over_counts_that_run_like_visits():
+    found = read("site,hares,,,,bio1,note / bog,1,2,3,4,5,6", visits=2, covariates=["bio1"])
+    assert found.values.tolist() == [[[1, 2], [3, 4]]] and by_site(found, "bio1") == {"bog": 5}
+
+
+@pytest.mark.parametrize(("name", "header"), [("site", 0), ("Lake", [0, 1])])
+def test_repeated_years_over_the_visits_as_pandas_reads_them(name, header):
+    rows = f",2019,2019,2020,2020 / {name},1,2,1,2 / bog,3,0,5,2 / fen,0,1,4,0"
+    found = sp.read_counts(pd.read_csv(file(rows), header=header))
+    assert found.sites == ("bog", "fen") and found.values.tolist() == SURVEY
+
+
+def test_spaces_within_dates_are_no_delimiter():
+    dates = "21 May 2019,22 May 2019,21 May 2020,22 May 2020"
+    with pytest.raises(ValueError, match="'det1', 'det2' or in 'on1'"):
+        read(f",det1,det2,on1,on2,on3,on4 / 1-2,5,1,{dates} / 1-3,5,1,{dates}", visits=2)
+
+
+def test_an_index_of_numbers_names_the_sites_of_the_attributes():
+    sites = pd.DataFrame({"elev": [655, 410]}, index=[2, 1])
+    found = sp.read_counts(file("site,2019,2020 / 1,3,1 / 2,0,2"), attributes=sites)
+    assert by_site(found, "elev") == {"1": 410, "2": 655}
+
+
+def test_two_columns_of_the_attributes_that_name_the_sites():
+    counts = "site,2019,2020 / a,3,1 / b,0,2"
+    with pytest.warns(UserWarning, match="to their 'nearest'"):
+        read(counts, "nearest,name,elev / b,a,410 / a,b,655")
+    assert list(read(counts, ",name,elev / a,a,410 / b,b,655").covariates) == ["name", "elev"]
+
+
+@pytest.mark.parametrize(("year", "text"), [(2005, []), (2019, ["burned"])])
+def test_dates_of_no_visit_give_no_day(year, text):
+    found = read(f"site,burned,2019,2020 / a,2003-05-10,1,2 / b,{year}-06-10,2,3", text=text)
+    assert list(found.covariates) == ["burned"]
+
+
+def test_text_names_the_other_dates_where_no_column_gives_the_year():
+    rows = "site,typed,made,count / a,2021-09-01,2019-05-13,2 / a,2021-09-02,2019-05-10,1"
+    found = read(rows, text=["typed"])
+    assert found.periods == (2019,) and found.values.ravel().tolist() == [1, 2]
+
+
+def test_a_year_that_where_leaves_out_is_not_lost_in_silence():
+    rows = "site,year,bird,count / a,2019,wren,1 / a,2020,wren,1 / a,2021,robin,2"
+    with pytest.warns(UserWarning, match="left out 1 year"):
+        read(rows, where={"bird": "wren"}, fill_zeros=True)
+    found = read(f"{rows} / a,2021,wren,0", where={"bird": "wren"}, fill_zeros=True)
+    assert found.values.ravel().tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "year,count,observer / 2019,1,JB / 2020,2,AK",
+        "site,2018,2020,burn2019,2020 area / a,1,2,1,9",
+    ],
+)
+def test_ordinary_covariates_draw_no_warning(rows):
+    assert read(rows).values[0, [0, -1], 0].tolist() == [1, 2]
