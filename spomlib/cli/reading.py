@@ -76,11 +76,14 @@ def read(options: argparse.Namespace) -> tuple["Counts", list[str]]:
     given["where"] = {}
     for name, value in options.where or ():
         given["where"].setdefault(name, []).append(value)
-    with warnings.catch_warnings(record=True) as caught:
-        counts = read_counts(sys.stdin.buffer if options.file == "-" else options.file, **given)
-    about_file = [str(warning.message) for warning in caught]
-    for message in about_file:
-        warnings.warn(message, stacklevel=1)
+    source = sys.stdin.buffer if options.file == "-" else options.file
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            counts = read_counts(source, **given)
+    finally:  # a warning may explain the error that follows it
+        about_file = [str(warning.message) for warning in caught]
+        for message in about_file:
+            warnings.warn(message, stacklevel=1)
     return counts, about_file
 
 

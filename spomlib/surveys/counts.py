@@ -63,17 +63,15 @@ class Counts:
         shape = values.shape
         if values.ndim == 3 and self.classes is not None:
             raise ValueError("Counts with classes need four axes: (site, period, visit, class).")
-        checked = {
-            "values": values,
-            "sites": _as_labels(self.sites, shape[0], "sites"),
-            "periods": _as_periods(self.periods, shape[1]),
-            "visits": _as_labels(self.visits, shape[2], "visits"),
-            "classes": _as_labels(self.classes, shape[3], "classes") if values.ndim == 4 else None,
-            "reading": tuple(map(str, self.reading)),
-            "covariates": {k: _as_covariate(k, x, shape[:3]) for k, x in self.covariates.items()},
-        }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(  # the class is frozen
+            values=values,
+            sites=_as_labels(self.sites, shape[0], "sites"),
+            periods=_as_periods(self.periods, shape[1]),
+            visits=_as_labels(self.visits, shape[2], "visits"),
+            classes=_as_labels(self.classes, shape[3], "classes") if values.ndim == 4 else None,
+            reading=tuple(map(str, self.reading)),
+            covariates={k: _as_covariate(k, x, shape[:3]) for k, x in self.covariates.items()},
+        )
         faults = {
             "infinite": np.isinf(values),
             "negative (a missed visit is NaN or None)": values < 0,

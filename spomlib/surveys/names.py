@@ -341,7 +341,8 @@ def covariates_of(others: list[str], surveys: Surveys, options: Options) -> dict
                 break
     # One such as "2019 (rain)" starts like the counts, and names a survey that they lack.
     parts = list(map(_parts, surveys))
-    made = {(part.year, visit) for part in parts for visit in (part.visit, None)}
+    years = Counter(part.year for part in parts)
+    made = {x[1:] for x in parts} | {(x, None) for x in years if years[x] == max(years.values())}
     for name in sources if options.covariates is None else ():
         _, year, visit = _parts(name)
         if (year, visit) not in made and plain(name).startswith(plain(f"{parts[0].stem}{year}")):

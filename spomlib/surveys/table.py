@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from contextlib import suppress
-from itertools import groupby, islice, pairwise, zip_longest
+from itertools import accumulate, groupby, islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -217,17 +217,19 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     upper = [head if (head := re.sub(r"\.\d+$", "", x)) in cells else x for x in upper]
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     above, below = Counter(filter(None, upper)), Counter(filter(None, lower))
-    names, head = [], ""
+    heads: list[str] = [*accumulate((top for top, _ in pairs), lambda head, top: top or head)]
+    years = Counter(head for head in heads if YEAR.fullmatch(head))
+    names = []
     under: dict[str, list[str]] = {}
-    for top, low in pairs:
-        head = top or head
+    for head, (top, low) in zip(heads, pairs, strict=True):
         under.setdefault(head, []).extend([low] if head and low and low != head else [])
         partial = below[low] > 1 or survey_name(low) or low.casefold() in MONTHS
+        if not partial and head in years and not is_key(low, options):  # such as "rain"
+            partial = top != "" or (head != [*years][-1] and years[head] == min(years.values()))
         names.append(f"{head}_{low}".strip("_") if partial and not is_date(low) else low or top)
 
     spans = len(above) > 1 and any(low and above[top] != 1 for top, low in pairs)
-    years = sum(bool(YEAR.fullmatch(top)) for top in above)
-    needed = years > 1 or any(below[low] > 1 or (top and not low) for top, low in pairs)
+    needed = len(years) > 1 or any(below[low] > 1 or (top and not low) for top, low in pairs)
     if not (spans and needed and _holds_labels(pairs, under, options)):
         return None
 
@@ -236,7 +238,7 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     alone = [name for name in names if name in unchanged and not is_date(name)] == names[:1]
     if labels_rows or (alone and not upper[0] and not any(is_key(x, options) for x in names)):
         names[0] = ""  # the first column holds row names
-    return names if years > 1 or names_counts(list(filter(None, names)), options) else None
+    return names if len(years) > 1 or names_counts(list(filter(None, names)), options) else None
 
 
 def _holds_labels(pairs: list[Any], under: dict[str, list[str]], options: Options) -> bool:

@@ -174,8 +174,7 @@ def read_dates(column: Column, options: Options) -> pd.DatetimeIndex:
         "in {} the day or the month may come first. Give day_first=True or day_first=False.",
     )
     short = present & column.map(lambda cell: not re.search(r"\d{4}", str(cell)), bool)
-    advice = "If that is wrong, write the years in full."
-    _tell(column, short, dates, "{!r} was read as {:%Y-%m-%d}. " + advice)
+    _tell(column, short, dates, "{!r} was read as {:%Y-%m-%d}. If wrongly, write years in full.")
     return pd.DatetimeIndex(dates.where(present))
 
 

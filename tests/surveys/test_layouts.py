@@ -1,6 +1,7 @@
 """One survey, laid out in the ways that people keep it."""
 
 import io
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -389,6 +390,15 @@ def test_the_reading_says_what_was_understood():
         "left out: 240 rows in which 'species' is not 'wren'",
     )
     assert counts.drop("P01").reading == ()
+
+
+def test_a_warning_is_shown_before_the_error_that_it_explains(capsys, tmp_path):
+    warnings.simplefilter("default")  # as outside the tests
+    table = LONG.drop(columns="visit").rename(columns={"date": "made"})
+    table.assign(DateEntered="2020-01-05").to_csv(tmp_path / "counts.csv", index=False)
+    assert main(["fit", str(tmp_path / "counts.csv")]) == 1
+    warning, error = capsys.readouterr().err.splitlines()
+    assert "--text" in warning and "listed twice" in error
 
 
 def test_the_flags(capsys, tmp_path, monkeypatch):

@@ -157,6 +157,8 @@ def test_the_order_of_the_conditions_changes_no_zero():
     [
         ("site,visit,2019,2020 / a,1,1,2 / a,2,0,1 / b,1,2,2 / b,rain,1,1", "Row 5.*'rain'"),
         ("site,2019,2020 / a,1,2 / b,3,4 / Gesamt,4,6", "'Gesamt' is the sum of the others"),
+        ("site,2019,,2020, / ,1,rain,1,2 / a,3,0,5,2", "'2019_rain' was read as a covariate"),
+        ("site,2019,,2020, / ,1,2,rain,2 / a,3,0,5,2", "'2020_rain' was read as a covariate"),
         ("site,2019,2020 / date,121,130 / a,1,2", "'date' was read as the name of a site"),
         (
             "id,year,count / " + " / ".join(f"{i},{2019 + i % 2},{i % 3}" for i in range(12)),
