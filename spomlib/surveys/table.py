@@ -217,7 +217,7 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     upper = [head if (head := re.sub(r"\.\d+$", "", x)) in cells else x for x in upper]
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     above, below = Counter(filter(None, upper)), Counter(filter(None, lower))
-    heads: list[str] = [*accumulate((top for top, _ in pairs), lambda head, top: top or head)]
+    heads = list(accumulate(upper + [""] * len(lower[len(upper) :]), lambda a, b: b or a))
     years = Counter(head for head in heads if YEAR.fullmatch(head))
     names = []
     under: dict[str, list[str]] = {}
