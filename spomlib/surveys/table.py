@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from contextlib import suppress
-from itertools import accumulate, groupby, islice, pairwise, zip_longest
+from itertools import groupby, islice, pairwise, zip_longest
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -217,7 +217,8 @@ def _joined(upper: list[str], lower: list[str], options: Options) -> list[str] |
     upper = [head if (head := re.sub(r"\.\d+$", "", x)) in cells else x for x in upper]
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     above, below = Counter(filter(None, upper)), Counter(filter(None, lower))
-    heads = list(accumulate(upper + [""] * len(lower[len(upper) :]), lambda a, b: b or a))
+    head = ""
+    heads = [head := top or head for top, _ in pairs]  # each heading runs on over the blanks
     years = Counter(head for head in heads if YEAR.fullmatch(head))
     names = []
     under: dict[str, list[str]] = {}
