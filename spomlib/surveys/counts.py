@@ -27,9 +27,14 @@ class Counts:
     values : numpy.ndarray
         Shape (site, period, visit), or (site, period, visit, class) where classes are counted
         apart. NaN is a missed visit.
-    sites, periods, visits, classes : tuple
-        The labels of the axes, which run from 1 unless given. Periods are consecutive whole
-        numbers. `classes` is None without that axis.
+    sites : tuple
+        The labels of the first axis. Like the other labels, they run from 1 unless given.
+    periods : tuple
+        Consecutive whole numbers.
+    visits : tuple
+        The labels of the visits.
+    classes : tuple
+        The labels of the classes, or None without that axis.
     covariates : dict
         Each has three axes (site, period, visit), of length 1 where it does not vary; last axes
         of length 1 may be left out when you give one. Numbers are floats with NaN for missing,
