@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from scipy.special import expit, logit
 
 import spomlib as sp
-from spomlib.fitting import misfit
+from spomlib.fitting.diagnostics import misfit
 
 SITES, YEARS, VISITS = 60, 8, 3
 TRUTH = {"abundance": 8.0, "growth": 0.97, "detection": 0.4}
@@ -64,7 +64,7 @@ def one_fit(kind: str, seed: int, richer: bool) -> dict[tuple[str, str], float]:
         start = time.process_time()
         fit = sp.OpenPopulation("trend", **options).fit(counts, **formulas)
         between, solution = time.process_time(), fit.solution
-        misfit.examine(solution.problem, solution.linked(), solution.rates())
+        misfit.examine(solution.likelihood, solution.linked(), solution.rates())
         checking = time.process_time() - between
         last, total = fit.abundance(total=True).iloc[-1], hidden[:, -1].sum()
     growth = fit.summary().loc[("growth", "Intercept")]

@@ -15,19 +15,19 @@ from typing import Any
 import numpy as np
 
 from .common.limits import TOLERANCE, LimitError, refuse_over
-from .fitting.diagnosis import FitWarning, Result, diagnose
-from .fitting.formulas import FAULTS, VERSION
-from .fitting.mixed import Effects, Mixed
-from .fitting.optimiser import exactly
-from .fitting.posing import pose
-from .fitting.predictor import SPARE_COLUMNS
-from .fitting.saving import FORMAT, checksum
+from .fitting.design.formulas import FAULTS, VERSION
+from .fitting.design.predictor import SPARE_COLUMNS
+from .fitting.diagnostics.identifiability import MLE, FitWarning, diagnose
+from .fitting.estimation import build_likelihood
+from .fitting.optimize.trust_region import in_full
+from .fitting.random_effects.marginal import Effects, MarginalLikelihood
+from .fitting.results.saving import FORMAT, checksum
 from .fitting.solution import Solution
-from .models.open_population import OpenPopulation
-from .models.patch_histories import EqualPatches
-from .models.patch_occupancy import PatchOccupancy
-from .models.patch_population import PatchPopulation
-from .models.stage_population import StagePopulation
+from .models.occupancy.patch_histories import EqualPatches
+from .models.occupancy.patch_occupancy import PatchOccupancy
+from .models.one_stage.open_population import OpenPopulation
+from .models.one_stage.patch_population import PatchPopulation
+from .models.stages.stage_population import StagePopulation
 from .surveys.counts import Counts
 
 _MODELS: dict[str, Any] = {
@@ -78,7 +78,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         messages = [
             f"{p.parameter.name}: this fit keeps the meaning that {p.formula.text!r} had when it "
             "was saved, which has since been corrected. Fit the model again."
-            for p in solution.problem.predictors
+            for p in solution.likelihood.predictors
             if p.differs_in(VERSION, solution.counts)
         ]
         if not messages and document["version"] < VERSION:
@@ -86,7 +86,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
             with suppress(ValueError):
                 solution = _rebuilt(model, document, VERSION)
         messages += [] if checked else _doubts(model, solution)
-        saved = solution.result.warnings
+        saved = solution.mle.warnings
         saved[:0] = [message for message in messages if message not in saved]
         for message in messages:
             warnings.warn(f"{path}: {message}", FitWarning, stacklevel=2)
@@ -115,11 +115,11 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     if covariance.size != size**2 or len(document["notes"]) != size:
         raise mismatch
     given, counts = document["fixed"] | document["formulas"], Counts(**document["counts"])
-    problem = pose(model, counts, given, version, size + SPARE_COLUMNS)
+    likelihood = build_likelihood(model, counts, given, version, size + SPARE_COLUMNS)
     # The first release kept the backticks of {`a b`}.
-    if str(list(map(list, problem.names))).replace("`", "") != str(terms).replace("`", ""):
+    if str(list(map(list, likelihood.names))).replace("`", "") != str(terms).replace("`", ""):
         raise mismatch
-    result = Result(
+    mle = MLE(
         np.array(document["coefficients"], dtype=float).reshape(size),
         float(document["log_likelihood"]),
         covariance.reshape(size, size),
@@ -130,39 +130,41 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
         bool(document["converged"]),
         [str(message) for message in document["warnings"]],
     )
-    if not all(np.isfinite(numbers).all() for numbers in result[:4]):
+    if not all(np.isfinite(numbers).all() for numbers in mle[:4]):
         raise ValueError("one of its results is not a number")
-    if isinstance(problem, Mixed):
-        sites, groups = len(problem.survey.y), len(problem.by_sites)
-        years = sum(at.stop - at.start for _, at in problem.by_years())
+    if isinstance(likelihood, MarginalLikelihood):
+        sites, groups = len(likelihood.survey.y), len(likelihood.by_sites)
+        years = sum(at.stop - at.start for _, at in likelihood.by_years())
         shapes = (sites, groups), (sites, groups, groups), (years,), (years, years), (years, size)
         arrays = (np.array(document["effects"][name], dtype=float) for name in Effects._fields)
-        result = result._replace(effects=Effects(*map(np.reshape, arrays, shapes)))
+        mle = mle._replace(effects=Effects(*map(np.reshape, arrays, shapes)))
         order = int(document["nodes"])
-        if not problem.order <= order <= MAX_NODES or (
-            order > problem.order and order**groups > MAX_GRID
+        if not likelihood.order <= order <= MAX_NODES or (
+            order > likelihood.order and order**groups > MAX_GRID
         ):
             raise ValueError(f"no fit has {order:,} nodes along each random effect")
-        problem = replace(problem, order=order)
-    return Solution(problem, result)
+        likelihood = replace(likelihood, order=order)
+    return Solution(likelihood, mle)
 
 
 def _doubts(model: Any, solution: Solution) -> list[str]:
     """What is wrong with the results in a file that has no checksum, or that none can tell."""
-    problem, saved = solution.problem, solution.result
-    if isinstance(problem, Mixed) or isinstance(model, EqualPatches | PatchOccupancy):
+    likelihood, saved = solution.likelihood, solution.mle
+    if isinstance(likelihood, MarginalLikelihood) or isinstance(
+        model, EqualPatches | PatchOccupancy
+    ):
         raise ValueError("it has lost its checksum")
     if not _steps(solution) < MAX_CHECK:
         return [_UNCHECKED]
-    z, rates, y = problem.coordinates(saved.beta), solution.rates(), solution.counts.values
+    z, rates, y = likelihood.coordinates(saved.beta), solution.rates(), solution.counts.values
     try:
         for n in (1, 8):  # Unlikely counts are slow, and a few sites may be less likely than all.
             part = model.log_likelihood(y[:n], **{name: x[:n] for name, x in rates.items()})
             if part < saved.log_likelihood - 1:
                 return [_DIFFERING.format("log-likelihood")]
-        if not np.isclose(problem.evaluate(z, TOLERANCE)[0], saved.log_likelihood, 1e-8, 1e-6):
+        if not np.isclose(likelihood.evaluate(z, TOLERANCE)[0], saved.log_likelihood, 1e-8, 1e-6):
             return [_DIFFERING.format("log-likelihood")]
-        found = diagnose(problem, exactly(problem, z))
+        found = diagnose(likelihood, in_full(likelihood, z))
     except ValueError:
         return [_DIFFERING.format("log-likelihood")]
     scale = np.sqrt(np.outer(*[np.diag(found.covariance)] * 2))
@@ -174,7 +176,7 @@ def _doubts(model: Any, solution: Solution) -> list[str]:
 @np.errstate(all="ignore")
 def _steps(solution: Solution) -> float:
     """Roughly what one likelihood costs, from the abundances that the counts or the rates imply."""
-    model, survey, rates = solution.problem.model, solution.problem.survey, solution.rates()
+    model, survey, rates = solution.likelihood.model, solution.likelihood.survey, solution.rates()
     if model.least_detection(survey) < 1e-6:  # Then the cost does not grow with abundance.
         return 0
     seen = min([1, *(rates[p.name].mean() for p in model.parameters if p.role == "detection")])

@@ -7,7 +7,9 @@ import pytest
 import spomlib as sp
 from spomlib import pgf, reference
 from spomlib.common import limits
-from spomlib.engine import occupancy_capacity, occupancy_exact, occupancy_kernel
+from spomlib.engine.occupancy import capacity as occupancy_capacity
+from spomlib.engine.occupancy import dispersal as dispersal
+from spomlib.engine.occupancy import exact as exact_sum
 from spomlib.pgf import series
 
 RATES = dict(abundance=5, survival=0.7, recruitment=1.5, detection=0.5)
@@ -84,9 +86,9 @@ def test_a_generating_function_that_is_too_large_is_still_an_overflow():
         ("their exact", [limits.MAX_PMF_STATE]),
         ("a bifurcation", [100 * limits.MAX_VALUES]),
         ("a generating", [series.MAX_COEFFICIENTS, series.MAX_OPERATIONS]),
-        ("a landscape", [occupancy_kernel.MAX_PAIRS, occupancy_capacity.MAX_VALUED]),
+        ("a landscape", [dispersal.MAX_PAIRS, occupancy_capacity.MAX_VALUED]),
         ("a landscape", [4 * limits.MAX_VALUES]),
-        ("its exact", [occupancy_exact.MAX_UNCERTAIN]),
+        ("its exact", [exact_sum.MAX_UNCERTAIN]),
     ],
 )
 def test_the_table_of_limits(row, values):

@@ -11,7 +11,7 @@ import spomlib as sp
 MODULES = ("pgf", "reference")
 OF_A_COUNT_MODEL = {"log_likelihood", "gradient", "posterior"}
 #: Documented for the library's own use, and left out of the API reference.
-_UNLISTED = {"Posterior.laws"}
+_UNLISTED = {"Posterior.marginals"}
 _CALLED = (property, cached_property, staticmethod, classmethod)
 
 #: It takes a function and that function's arguments, and gives the result.

@@ -1,6 +1,7 @@
 """What the book's chapters share: checks, seeds, sliders and the figure style."""
 
-from ..style import colors
+from spomlib.style import colors
+
 from .checks import CheckFailed, check, check_bound, check_differs, check_rate, not_applicable
 from .exploring import explore
 from .figures import slider, use_style

@@ -12,7 +12,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 from PIL import Image
 
-from ..style import RC
+from spomlib.style import RC
 
 STATIC = "SPOMLIB_STATIC_SLIDERS"
 _FRAME_SCALE = 1.5

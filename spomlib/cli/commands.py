@@ -10,15 +10,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..common.progress import quiet, tell
-from ..fitting.diagnosis import FitWarning
-from ..fitting.estimates import printed
-from ..fitting.fit import Fit
-from ..fitting.misreading import far_intercepts
-from ..models.base import HiddenChain
-from ..models.open_population import OpenPopulation
-from ..models.stage_population import StagePopulation
-from ..surveys.writing import write_whole
+from spomlib.common.progress import quiet, tell
+from spomlib.fitting.diagnostics.identifiability import FitWarning
+from spomlib.fitting.results.estimates import printed
+from spomlib.fitting.results.fit import Fit
+from spomlib.fitting.results.interpretation import far_intercepts
+from spomlib.models.base import HiddenMarkovModel
+from spomlib.models.one_stage.open_population import OpenPopulation
+from spomlib.models.stages.stage_population import StagePopulation
+from spomlib.surveys.writing import write_whole
+
 from . import findings, landscape, reading, tables
 from .arguments import LAWS, RATES, as_flags
 
@@ -94,7 +95,7 @@ def simulate(options: Namespace) -> None:
         print(f"Simulated {model!r} with {values}", file=sys.stderr)
 
 
-def _model(options: Namespace) -> tuple[HiddenChain, dict[str, Any]]:
+def _model(options: Namespace) -> tuple[HiddenMarkovModel, dict[str, Any]]:
     flags = (*RATES, *landscape.RATES)
     rates = {name: value for name in flags if (value := getattr(options, name, None)) is not None}
     for name, value in options.rate:
@@ -141,7 +142,7 @@ def _as_data(found: Fit, about_file: list[str], refits: pd.DataFrame | None) -> 
         "aic": found.aic,
         "converged": found.converged,
         "warnings": about_file + found.warnings,
-        "fixed": {name: rate.item() for name, rate in found.solution.problem.fixed.items()},
+        "fixed": {name: rate.item() for name, rate in found.solution.likelihood.fixed.items()},
         "coefficients": _records(found.summary()),
         "checks": _records(found.checks()),
         "random_effects": _records(found.random_effects()),

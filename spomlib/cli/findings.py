@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..common.limits import MAX_STEPS, refuse_over
+from spomlib.common.limits import MAX_STEPS, refuse_over
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:

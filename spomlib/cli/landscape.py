@@ -35,7 +35,7 @@ def add_flags(command: argparse.ArgumentParser, rate: Callable[[str], Any]) -> N
 
 def model(options: argparse.Namespace) -> Any:
     """The model that the flags ask for, or None if they ask for one of counts."""
-    from ..models.patch_occupancy import PatchOccupancy
+    from spomlib.models.occupancy.patch_occupancy import PatchOccupancy
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     for name in ("kernel", "degrees", "scenario"):
@@ -72,8 +72,8 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
         )
     _describe(found, "as surveyed", fit, None, options)
     if options.scenario:
-        from ..surveys.options import Options
-        from ..surveys.reading import read_sites
+        from spomlib.surveys.options import Options
+        from spomlib.surveys.reading import read_sites
 
         now = fit.patches
         text = tuple(name for name in now if now[name].dtype.kind != "f")

@@ -9,7 +9,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..surveys.counts import Counts
+    from spomlib.surveys.counts import Counts
 
 
 def condition(text: str) -> tuple[str, str]:
@@ -69,7 +69,7 @@ def add_flags(command: argparse.ArgumentParser) -> None:
 
 def read(options: argparse.Namespace) -> tuple["Counts", list[str]]:
     """The counts in `options.file`, and the warnings about it. These are also issued."""
-    from ..surveys.reading import read_counts  # pandas is slow to import, and --help needs none
+    from spomlib.surveys.reading import read_counts
 
     names = [*READING, *(name for name, _, _ in SWITCHES.values())]
     given = {name: value for name in names if (value := getattr(options, name)) is not None}

@@ -11,9 +11,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..fitting.fit import Fit
-from ..fitting.misreading import far_intercepts
-from ..style import styled
+from spomlib.fitting.results.fit import Fit
+from spomlib.fitting.results.interpretation import far_intercepts
+from spomlib.style import styled
+
 from . import tables
 from .arguments import as_flags
 from .findings import Findings
@@ -125,7 +126,7 @@ def _findings(found: Findings) -> Iterator[str]:
 
 
 def _covariates(fit: Fit) -> Iterator[str]:
-    predictors = fit.solution.problem.predictors
+    predictors = fit.solution.likelihood.predictors
     effects = [(p.parameter, x) for p in predictors for x in p.formula.variables]
     when = {"site": f" in {fit.counts.periods[0]}", "interval": " from one year to the next"}
     yield from ["<h2>Covariates</h2>"] * bool(effects)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..fitting.fit import Fit
-from ..fitting.misfit import SOURCES
+from spomlib.fitting.diagnostics.misfit import SOURCES
+from spomlib.fitting.results.fit import Fit
+
 from .arguments import as_flags
 from .findings import Findings
 
@@ -88,7 +89,7 @@ def findings_as_text(found: Findings) -> Iterator[str]:
 
 
 def _has_growth(fit: Fit) -> bool:
-    return any(p.parameter.role == "growth" for p in fit.solution.problem.predictors)
+    return any(p.parameter.role == "growth" for p in fit.solution.likelihood.predictors)
 
 
 def _with_interval(table: pd.DataFrame, name: str, form: str) -> list[str]:

@@ -1,6 +1,6 @@
 """The sizes past which the engine refuses to work."""
 
-from ..common.limits import LimitError
+from spomlib.common.limits import LimitError
 
 #: The largest abundance at one site that a lattice reaches.
 MAX_ABUNDANCE = 4_000_000

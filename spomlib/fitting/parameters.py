@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..common.types import Array
+from spomlib.common.types import Array
 
 #: Values by name. Each has the axes of its level, of length 1 where it does not vary.
 Rates = Mapping[str, Array]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..common.law import Law
-from ..common.limits import MAX_VALUES, refuse_over
-from ..common.types import Array
+from spomlib.common.limits import MAX_VALUES, refuse_over
+from spomlib.common.pmf import Pmf
+from spomlib.common.types import Array
 
-#: An array of `Law` objects.
-Laws = NDArray[np.object_]
+#: An array of `Pmf` objects.
+Marginals = NDArray[np.object_]
 
 
 class Posterior:
@@ -24,52 +24,52 @@ class Posterior:
 
     def __init__(
         self,
-        laws: Callable[[], Laws],
+        marginals: Callable[[], Marginals],
         moments: tuple[Array, Array | None] | None = None,
-        stages_together: Callable[[], Laws] | None = None,
+        stages_together: Callable[[], Marginals] | None = None,
     ) -> None:
         # Whole distributions can cost far more than their moments, so they wait until they are
         # asked for.
-        self._find_laws = laws
+        self._find_marginals = marginals
         self._moments = moments
         self._stages_together = stages_together
 
     @cached_property
-    def laws(self) -> Laws:
-        """A `Law` for each entry."""
-        return self._find_laws()
+    def marginals(self) -> Marginals:
+        """A `Pmf` for each entry."""
+        return self._find_marginals()
 
     @cached_property
     def mean(self) -> Array:
         """E(N | counts)."""
         if self._moments is not None:
             return self._moments[0]
-        return np.vectorize(Law.mean, otypes=[float])(self.laws)
+        return np.vectorize(Pmf.mean, otypes=[float])(self.marginals)
 
     @cached_property
     def variance(self) -> Array:
         """Var(N | counts)."""
         if self._moments is not None and self._moments[1] is not None:
             return self._moments[1]
-        return np.vectorize(Law.variance, otypes=[float])(self.laws)
+        return np.vectorize(Pmf.variance, otypes=[float])(self.marginals)
 
     @cached_property
     def pmf(self) -> Array:
         """P(N = n | counts), with n = 0, 1, ... along a further, last axis."""
-        length = max(law.stop for law in self.laws.ravel().tolist())
+        length = max(marginal.stop for marginal in self.marginals.ravel().tolist())
         advice = ": use mean, variance and interval, or fewer sites at a time"
-        refuse_over(MAX_VALUES, length * self.laws.size, "the numbers in the pmf", advice)
-        pmf = np.zeros((*self.laws.shape, length))
-        for index, law in np.ndenumerate(self.laws):
-            pmf[index][law.support] = law.pmf
+        refuse_over(MAX_VALUES, length * self.marginals.size, "the numbers in the pmf", advice)
+        pmf = np.zeros((*self.marginals.shape, length))
+        for index, marginal in np.ndenumerate(self.marginals):
+            pmf[index][marginal.support] = marginal.pmf
         return pmf
 
     def interval(self, level: float = 0.95) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The ends of the equal-tailed credible interval with probability at least `level`."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
-        quantile = np.vectorize(Law.quantile, otypes=[np.int64])
-        return quantile(self.laws, (1 - level) / 2), quantile(self.laws, (1 + level) / 2)
+        quantile = np.vectorize(Pmf.quantile, otypes=[np.int64])
+        return quantile(self.marginals, (1 - level) / 2), quantile(self.marginals, (1 + level) / 2)
 
     def sum_stages(self) -> "Posterior":
         """The distribution of all stages together, with shape (site, period)."""
@@ -78,16 +78,16 @@ class Posterior:
     def sum_sites(self) -> "Posterior":
         """The distribution of all sites together. The site axis stays, with length 1."""
 
-        def add_up(find_laws: Callable[[], Laws]) -> Callable[[], Laws]:
-            return lambda: _in_pairs(find_laws())
+        def add_up(find_marginals: Callable[[], Marginals]) -> Callable[[], Marginals]:
+            return lambda: _in_pairs(find_marginals())
 
         moments = self.mean.sum(axis=0, keepdims=True), self.variance.sum(axis=0, keepdims=True)
         together = self._stages_together and add_up(self._stages_together)
-        return Posterior(add_up(lambda: self.laws), moments, together)
+        return Posterior(add_up(lambda: self.marginals), moments, together)
 
     def __getstate__(self) -> dict[str, Any]:
         # What finds the distributions cannot be pickled, so the distributions go in its place.
-        found = partial(np.asarray, self.laws)
+        found = partial(np.asarray, self.marginals)
         together = self._stages_together and partial(np.asarray, self._stages_together())
         return vars(self) | {"_find_laws": found, "_stages_together": together}
 
@@ -95,12 +95,14 @@ class Posterior:
         return f"<Posterior of the latent state, shape {self.mean.shape}>"
 
 
-def _in_pairs(laws: Laws) -> Laws:
+def _in_pairs(marginals: Marginals) -> Marginals:
     """Add up along the first axis. A running total would make every sum as long as the last."""
-    plus = np.frompyfunc(partial(Law.plus, floor=1e-22), 2, 1)
-    while half := len(laws) // 2:
-        laws = np.concatenate([plus(laws[:half], laws[half : 2 * half]), laws[2 * half :]])
-    return laws
+    plus = np.frompyfunc(partial(Pmf.plus, floor=1e-22), 2, 1)
+    while half := len(marginals) // 2:
+        marginals = np.concatenate(
+            [plus(marginals[:half], marginals[half : 2 * half]), marginals[2 * half :]]
+        )
+    return marginals
 
 
 def last_periods(posteriors: Sequence[Posterior]) -> Posterior:
@@ -109,8 +111,8 @@ def last_periods(posteriors: Sequence[Posterior]) -> Posterior:
     def last(read: Callable[[Posterior], NDArray[Any]]) -> NDArray[Any]:
         return np.stack([read(posterior)[:, -1] for posterior in posteriors], axis=1)
 
-    def together() -> Laws:
-        return last(lambda posterior: posterior.sum_stages().laws)
+    def together() -> Marginals:
+        return last(lambda posterior: posterior.sum_stages().marginals)
 
     return Posterior(
         lambda: last(attrgetter("laws")),
@@ -125,15 +127,15 @@ def mixture(copied: Posterior, weights: Array) -> Posterior:
     def by_copy(x: NDArray[Any]) -> NDArray[Any]:
         return x.reshape(*weights.shape, *x.shape[1:])
 
-    def mixed(find_laws: Callable[[], Laws]) -> Laws:
-        copies = by_copy(find_laws())
-        laws = np.empty(copies.shape[1:], dtype=object)
-        for index in np.ndindex(laws.shape):
-            laws[index] = Law.mixture(copies[(slice(None), *index)], weights[:, index[0]])
-        return laws
+    def mixed(find_marginals: Callable[[], Marginals]) -> Marginals:
+        copies = by_copy(find_marginals())
+        marginals = np.empty(copies.shape[1:], dtype=object)
+        for index in np.ndindex(marginals.shape):
+            marginals[index] = Pmf.mixture(copies[(slice(None), *index)], weights[:, index[0]])
+        return marginals
 
     average = partial(np.einsum, "ks,ks...->s...", weights)
     mean = average(by_copy(copied.mean))
     variance = average(by_copy(copied.variance) + (by_copy(copied.mean) - mean) ** 2)
     together = copied._stages_together and partial(mixed, copied._stages_together)
-    return Posterior(partial(mixed, lambda: copied.laws), (mean, variance), together)
+    return Posterior(partial(mixed, lambda: copied.marginals), (mean, variance), together)

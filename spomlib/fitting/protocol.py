@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..common.limits import TOLERANCE
-from ..common.types import Array, Integers
-from ..surveys.counts import Counts
+from spomlib.common.limits import TOLERANCE
+from spomlib.common.types import Array, Integers
+from spomlib.surveys.counts import Counts
+
 from .parameters import Parameter, Rates
 from .posterior import Posterior
 

@@ -9,48 +9,49 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..common.progress import EVALUATIONS, progress
-from ..common.types import Array
-from ..surveys.counts import Counts
-from . import misfit
-from .diagnosis import BOUNDARY, FitWarning, Result, diagnose
-from .mixed import Mixed
-from .optimiser import search
-from .posing import pose, usable
+from spomlib.common.progress import EVALUATIONS, progress
+from spomlib.common.types import Array
+from spomlib.surveys.counts import Counts
+
+from .design.formula_warnings import formula_warnings
+from .design.predictor import Predictor
+from .diagnostics import misfit
+from .diagnostics.identifiability import BOUNDARY, MLE, FitWarning, diagnose
+from .estimation import build_likelihood, complete_cases
+from .likelihood import Likelihood
+from .optimize.trust_region import multistart
 from .posterior import Posterior
-from .predictor import Predictor
-from .problem import Problem
 from .protocol import Model
-from .slips import slips
-from .staged import search_mixed
+from .random_effects.marginal import MarginalLikelihood
+from .random_effects.multistart import maximize_marginal
 
 
 @dataclass(frozen=True)
 class Solution:
     """A *point* is the coefficients β, followed by the effects of the years, if there are any."""
 
-    problem: Problem
-    result: Result
+    likelihood: Likelihood
+    mle: MLE
 
     @property
     def counts(self) -> Counts:
-        return self.problem.survey.counts
+        return self.likelihood.survey.counts
 
     @cached_property
     def estimate(self) -> Array:
         """The point that was estimated."""
-        effects = self.result.effects
-        return np.concatenate([self.result.beta, () if effects is None else effects.year_mode])
+        effects = self.mle.effects
+        return np.concatenate([self.mle.beta, () if effects is None else effects.year_mode])
 
     @cached_property
     def error_axes(self) -> Array:
         """Columns whose sum, with independent standard normal weights, is the estimate's error."""
-        problem, effects = self.problem, self.result.effects
-        to_z = problem.to_z
-        variances, directions = np.linalg.eigh(to_z.T @ self.result.covariance @ to_z)
+        likelihood, effects = self.likelihood, self.mle.effects
+        to_z = likelihood.to_z
+        variances, directions = np.linalg.eigh(to_z.T @ self.mle.covariance @ to_z)
         kept = variances > 1e-13 * variances.max(initial=0)
         directions = directions[:, kept] * np.sign(directions[:, kept].sum(axis=0))
-        axes = problem.basis @ directions * np.sqrt(variances[kept])
+        axes = likelihood.basis @ directions * np.sqrt(variances[kept])
         if effects is None:
             return axes
         whole = block_diag(axes, np.linalg.cholesky(effects.year_covariance))
@@ -58,19 +59,19 @@ class Solution:
         return whole
 
     @cached_property
-    def checks(self) -> list[misfit.Check]:
+    def checks(self) -> list[misfit.Diagnostic]:
         """The test of each source of variation that the model may lack."""
-        return misfit.examine(self.problem, self.linked(), self.rates())
+        return misfit.run_diagnostics(self.likelihood, self.linked(), self.rates())
 
     @cached_property
     def site_error_axes(self) -> Array:
         """How the sites' predicted effects move along `error_axes`: (site, group, axis)."""
-        problem, effects, step = self.problem, self.result.effects, 1e-3
-        assert isinstance(problem, Mixed) and effects is not None
+        likelihood, effects, step = self.likelihood, self.mle.effects, 1e-3
+        assert isinstance(likelihood, MarginalLikelihood) and effects is not None
 
         def predicted(point: Array) -> Array:
-            nodes, weights = problem.site_law(linked := self.linked(point), effects)
-            sds = np.exp([linked[group.sd].item() for group in problem.by_sites])
+            nodes, weights = likelihood.site_posterior(linked := self.linked(point), effects)
+            sds = np.exp([linked[group.sd].item() for group in likelihood.by_sites])
             return sds * np.einsum("ks,ksi->si", weights, nodes)
 
         moved = np.stack([predicted(self.estimate + step * x) for x in [0, *self.error_axes.T]], -1)
@@ -79,94 +80,101 @@ class Solution:
     def linked(self, point: Array | None = None) -> dict[str, Array]:
         """The estimated rates on the link scale, with the years' effects and without the sites'."""
         point = self.estimate if point is None else point
-        linked = self.problem.linked(point)
-        if isinstance(self.problem, Mixed):
-            self.problem.add_years(linked, point[len(self.result.beta) :])
+        linked = self.likelihood.linked(point)
+        if isinstance(self.likelihood, MarginalLikelihood):
+            self.likelihood.add_years(linked, point[len(self.mle.beta) :])
         return linked
 
     def rates(self, point: Array | None = None, sites: Array | None = None) -> dict[str, Array]:
         """Every rate of the model, with the sites' predicted effects unless others are given."""
         linked = self.linked(point)
-        if isinstance(self.problem, Mixed) and self.result.effects is not None:
-            self.problem.add_sites(
-                linked, self.result.effects.site_mean if sites is None else sites
+        if isinstance(self.likelihood, MarginalLikelihood) and self.mle.effects is not None:
+            self.likelihood.add_sites(
+                linked, self.mle.effects.site_mean if sites is None else sites
             )
-        return self.problem.natural(linked)
+        return self.likelihood.natural(linked)
 
     def new_rates(self, rng: np.random.Generator) -> dict[str, Array]:
         """The rates of another survey like this one, whose sites and years are drawn afresh."""
-        problem, linked = self.problem, self.problem.linked(self.result.beta)
-        if isinstance(problem, Mixed):
-            problem.add_sites(
-                linked, rng.normal(size=(len(self.counts.sites), len(problem.by_sites)))
+        likelihood, linked = self.likelihood, self.likelihood.linked(self.mle.beta)
+        if isinstance(likelihood, MarginalLikelihood):
+            likelihood.add_sites(
+                linked, rng.normal(size=(len(self.counts.sites), len(likelihood.by_sites)))
             )
-            for group, at in problem.by_years():
+            for group, at in likelihood.by_years():
                 group.add(linked, rng.normal(0, np.exp(linked[group.sd]), at.stop - at.start))
-        return problem.natural(linked)
+        return likelihood.natural(linked)
 
     def fitted(self) -> Array:
         """The mean of each count before any is seen, at the predicted effects."""
-        model = self.problem.model
-        return model.expected(model.as_made(self.problem.survey, self.rates()), self.counts.shape)
+        model = self.likelihood.model
+        return model.expected(
+            model.as_made(self.likelihood.survey, self.rates()), self.counts.shape
+        )
 
     def posterior(self, point: Array | None = None) -> Posterior:
         """The latent state's posterior at one point, with the sites' effects integrated out."""
-        problem, effects = self.problem, self.result.effects
-        if isinstance(problem, Mixed) and effects is not None and problem.by_sites:
-            return problem.posterior(self.linked(point), effects)
-        return problem.model.smooth(problem.survey, self.rates(point))
+        likelihood, effects = self.likelihood, self.mle.effects
+        if (
+            isinstance(likelihood, MarginalLikelihood)
+            and effects is not None
+            and likelihood.by_sites
+        ):
+            return likelihood.posterior(self.linked(point), effects)
+        return likelihood.model.smooth(likelihood.survey, self.rates(point))
 
     def predictor(self, name: str) -> tuple[Predictor, slice]:
         """An estimated rate's predictor, and the place of its coefficients."""
-        for predictor, at, _ in self.problem.blocks():
+        for predictor, at, _ in self.likelihood.blocks():
             if predictor.parameter.name == name:
                 return predictor, at
-        estimated = ", ".join(p.parameter.name for p in self.problem.predictors)
-        cause = "was held fixed" if name in self.problem.fixed else "is no parameter"
+        estimated = ", ".join(p.parameter.name for p in self.likelihood.predictors)
+        cause = "was held fixed" if name in self.likelihood.fixed else "is no parameter"
         raise ValueError(f"{name!r} {cause}; the fit estimated {estimated}")
 
     def warn(self, stacklevel: int) -> None:
-        for message in self.result.warnings:
+        for message in self.mle.warnings:
             warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
     def repeat_grave_warnings(self) -> None:
         """Confidence intervals that leave out a flat direction are far too narrow."""
-        if not self.result.converged or set(self.result.notes) - {"", BOUNDARY}:
+        if not self.mle.converged or set(self.mle.notes) - {"", BOUNDARY}:
             self.warn(stacklevel=4)
 
 
-def solve(model: Model, counts: Counts, given: Mapping[str, Any]) -> Solution:
+def maximum_likelihood(model: Model, counts: Counts, given: Mapping[str, Any]) -> Solution:
     """Fit, and warn the caller's caller of any reason not to trust the result."""
-    counts, left_out = usable(model, counts, given)
-    problem = pose(model, counts, given)
-    doubts = slips(problem)
+    counts, left_out = complete_cases(model, counts, given)
+    likelihood = build_likelihood(model, counts, given)
+    doubts = formula_warnings(likelihood)
     for message in doubts:  # Before the search, which a slip can make long.
         warnings.warn(message, FitWarning, stacklevel=3)
     with progress("fitting", unit=EVALUATIONS):
         try:
-            solution = _maximum(problem)
+            solution = _maximum(likelihood)
         except ValueError as error:
             error.args = (
                 " ".join([*doubts, "Then the search failed:"] * bool(doubts) + [str(error)]),
             )
             raise
-        problem, result, checks = solution.problem, solution.result, solution.checks
-    cautions = model.cautions(problem.survey, problem.fixed)
-    result.warnings[:] = [*left_out, *cautions, *result.warnings]
-    result.warnings.extend(misfit.weak_detection(problem, result))
-    result.warnings.extend(misfit.warnings_of(problem, checks))
+        likelihood, mle, checks = solution.likelihood, solution.mle, solution.checks
+    cautions = model.cautions(likelihood.survey, likelihood.fixed)
+    mle.warnings[:] = [*left_out, *cautions, *mle.warnings]
+    mle.warnings.extend(misfit.weak_detection(likelihood, mle))
+    mle.warnings.extend(misfit.warnings_of(likelihood, checks))
     solution.warn(stacklevel=3)
-    result.warnings[:0] = doubts
+    mle.warnings[:0] = doubts
     return solution
 
 
-def _maximum(problem: Problem) -> Solution:
-    starts = problem.model.starts(problem.survey, problem.fixed)
-    if not isinstance(problem, Mixed):
+def _maximum(likelihood: Likelihood) -> Solution:
+    starts = likelihood.model.starts(likelihood.survey, likelihood.fixed)
+    if not isinstance(likelihood, MarginalLikelihood):
         return Solution(
-            problem, diagnose(problem, *search(problem, list(map(problem.start, starts))))
+            likelihood,
+            diagnose(likelihood, *multistart(likelihood, list(map(likelihood.start, starts)))),
         )
-    problem, peak, doubts = search_mixed(problem, starts)
-    result = diagnose(problem, peak)
-    result.warnings.extend(doubts)
-    return Solution(problem, result._replace(effects=problem.effects(peak.z)))
+    likelihood, maximum, doubts = maximize_marginal(likelihood, starts)
+    mle = diagnose(likelihood, maximum)
+    mle.warnings.extend(doubts)
+    return Solution(likelihood, mle._replace(effects=likelihood.effects(maximum.z)))

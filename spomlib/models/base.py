@@ -9,18 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.limits import MAX_STEPS, MAX_SURVEYS, refuse_over
-from ..common.types import Array, Integers, Seed
-from ..fitting.fit import Fit
-from ..fitting.parameters import Rates, checked_rates, over_interval, summed_to, until
-from ..fitting.posterior import Posterior, last_periods
-from ..fitting.protocol import MISSED, Model, Simulation, Survey
-from ..fitting.solution import Solution, solve
-from ..surveys.counts import Counts
-from ..surveys.reading import as_counts
+from spomlib.common.limits import MAX_STEPS, MAX_SURVEYS, refuse_over
+from spomlib.common.types import Array, Integers, Seed
+from spomlib.fitting.parameters import Rates, checked_rates, over_interval, summed_to, until
+from spomlib.fitting.posterior import Posterior, last_periods
+from spomlib.fitting.protocol import MISSED, Model, Simulation, Survey
+from spomlib.fitting.results.fit import Fit
+from spomlib.fitting.solution import Solution, maximum_likelihood
+from spomlib.surveys.counts import Counts
+from spomlib.surveys.reading import as_counts
 
 
-class HiddenChain(Model, ABC):
+class HiddenMarkovModel(Model, ABC):
     """A hidden Markov chain, seen through visits."""
 
     stages: tuple[str, ...] | None = None
@@ -51,8 +51,8 @@ class HiddenChain(Model, ABC):
         """
         model, survey, values = self.ready(counts, rates)
         given = self.resolve(rates, survey.counts)[1]
-        slopes = model.slopes(survey, values)
-        return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in slopes.items()}
+        gradient = model.checked_gradient(survey, values)
+        return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in gradient.items()}
 
     def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
         """The distribution of abundance at each site and period.
@@ -89,7 +89,7 @@ class HiddenChain(Model, ABC):
         """
         counts = as_counts(counts)
         model, given = self.resolve(rates, counts)
-        return model.as_fit(solve(model, counts, given))
+        return model.as_fit(maximum_likelihood(model, counts, given))
 
     # What a subclass defines, beside the protocol.
 
@@ -103,7 +103,7 @@ class HiddenChain(Model, ABC):
 
     @classmethod
     @abstractmethod
-    def from_options(cls, options: Mapping[str, Any]) -> "HiddenChain":
+    def from_options(cls, options: Mapping[str, Any]) -> "HiddenMarkovModel":
         """The model whose `describe` gave these options."""
 
     # What a subclass may refine.
@@ -145,7 +145,7 @@ class HiddenChain(Model, ABC):
         """The log-likelihood alone, which may cost less than `score`."""
         return self.score(survey, rates).log_likelihood
 
-    def slopes(self, survey: Survey, rates: Rates) -> dict[str, Array]:
+    def checked_gradient(self, survey: Survey, rates: Rates) -> dict[str, Array]:
         """The gradient, which unlike that of `score` must hold at a rate of 0 or 1 too."""
         score = self.score(survey, rates)
         survey.refuse_impossible(score.log_likelihood, "their log-likelihood has no gradient")
@@ -198,8 +198,14 @@ class HiddenChain(Model, ABC):
     def draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
     ) -> Integers:
-        laws = self.smooth(survey, rates).laws[:, -1]
-        return np.stack([rng.choice(law.support, size, p=law.pmf) for law in laws], axis=1)
+        marginals = self.smooth(survey, rates).marginals[:, -1]
+        return np.stack(
+            [
+                rng.choice(distribution.support, size, p=distribution.pmf)
+                for distribution in marginals
+            ],
+            axis=1,
+        )
 
     def ready(self, counts: Any, rates: Mapping[str, Any]) -> tuple[Self, Survey, dict[str, Array]]:
         """A user's arguments, checked."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.limits import TOLERANCE, LimitError
-from ..common.types import Array
-from ..fitting.parameters import Rates
-from ..fitting.protocol import MISSED, Score, Survey
+from spomlib.common.limits import TOLERANCE, LimitError
+from spomlib.common.types import Array
+from spomlib.fitting.parameters import Rates
+from spomlib.fitting.protocol import MISSED, Score, Survey
 
 
 def one_sided_gradient(model: Any, survey: Survey, rates: Rates) -> dict[str, Array]:
@@ -21,7 +21,7 @@ def one_sided_gradient(model: Any, survey: Survey, rates: Rates) -> dict[str, Ar
     if model.on_boundary(rates):
         score = _from_inside(model, survey, rates, score.log_likelihood)
     if model.binomial:
-        _add_slope_at_perfect_detection(model, survey, rates, score)
+        _add_at_perfect_detection(model, survey, rates, score)
     return score.gradient
 
 
@@ -40,14 +40,14 @@ def _from_inside(model: Any, survey: Survey, rates: Rates, log_likelihood: Array
     raise LimitError("the gradient at this rate of 0 or 1 is too steep for floating point")
 
 
-def _add_slope_at_perfect_detection(model: Any, survey: Survey, rates: Rates, score: Score) -> None:
+def _add_at_perfect_detection(model: Any, survey: Survey, rates: Rates, score: Score) -> None:
     """At p = 1 the usual formula is 0/0, and the derivative is y − (y + 1) L(y + 1)/L(y)."""
     perfect = (model.detection(rates) == 1) & (survey.y != MISSED)
-    slope = np.zeros(survey.y.shape)
+    derivative = np.zeros(survey.y.shape)
     for visit in np.argwhere(perfect.any(axis=0)):
         index = (perfect[(slice(None), *visit)], *visit)
         y = survey.y.copy()
         y[index] += 1
         bumped = model.by_site(Survey(survey.counts, y), rates)
-        slope[index] = y[index] * (1 - np.exp(bumped - score.log_likelihood)[index[0]]) - 1
-    model.add_detection_slope(score.gradient, slope, rates)
+        derivative[index] = y[index] * (1 - np.exp(bumped - score.log_likelihood)[index[0]]) - 1
+    model.add_detection_gradient(score.gradient, derivative, rates)

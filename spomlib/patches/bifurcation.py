@@ -4,11 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..common.arguments import non_negative, whole
-from ..common.limits import MAX_STEPS, MAX_VALUES, refuse_over
-from ..common.types import Array
+from spomlib.common.arguments import non_negative, whole
+from spomlib.common.limits import MAX_STEPS, MAX_VALUES, refuse_over
+from spomlib.common.types import Array
+
+from .chains.infinite_patch import InfinitePatch
 from .colonization import Family
-from .infinite_patch import InfinitePatch
 
 
 def bifurcation_diagram(

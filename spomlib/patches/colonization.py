@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..common.arguments import non_negative
-from ..common.types import Array
+from spomlib.common.arguments import non_negative
+from spomlib.common.types import Array
 
 Colonization = Callable[[Any], Any]
 

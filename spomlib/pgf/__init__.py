@@ -16,8 +16,8 @@ References
 """
 
 from .closed_forms import AffineForm, PolynomialForm
+from .distributions import exactly, finite, independent, negative_binomial, poisson
 from .filtering import forward
-from .laws import exactly, finite, independent, negative_binomial, poisson
 from .operators import PGF
 
 __all__ = [

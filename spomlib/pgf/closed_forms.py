@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..common import vectors
-from ..common.types import Array
+from spomlib.common import vectors
+from spomlib.common.types import Array
+
 from . import series
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from ..common.types import Array
+from spomlib.common.types import Array
+
 from . import series
 from .closed_forms import Form
 from .taylor import Request

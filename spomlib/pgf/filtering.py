@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 from numpy.typing import ArrayLike
 
-from ..common import vectors
+from spomlib.common import vectors
+
 from .operators import PGF
 
 Dynamics = Callable[[PGF], PGF]

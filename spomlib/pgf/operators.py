@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import xlog1py, xlogy
 
-from ..common import vectors
-from ..common.types import Array
+from spomlib.common import vectors
+from spomlib.common.types import Array
+
 from . import series
 from .closed_forms import AffineForm, PolynomialForm
 from .elementary import Polynomial

@@ -11,8 +11,8 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..common.limits import LimitError
-from ..common.types import Array
+from spomlib.common.limits import LimitError
+from spomlib.common.types import Array
 
 Shape = tuple[int, ...]
 

@@ -14,7 +14,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..common.types import Array
+from spomlib.common.types import Array
+
 from . import series
 from .closed_forms import Form
 from .series import Shape

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .cells import holds_dates
 from .options import plural
+from .sheets.cells import holds_dates
 from .writing import write_csv
 
 KEY_COLUMNS = ("site", "year", "visit", "stage", "count")

@@ -11,8 +11,9 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
-from ..common.limits import LimitError
-from .cells import plain
+from spomlib.common.limits import LimitError
+
+from .sheets.cells import plain
 
 ROLES = ("site", "year", "visit", "stage")
 

@@ -13,14 +13,14 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .assembly import Assembly
-from .cells import as_cell, plain
 from .counts import KEY_COLUMNS, Counts
+from .layouts.assembly import Assembly
+from .layouts.header import Table, read_table
+from .layouts.roles import Roles, paired
+from .layouts.tidy import selected, tidied
+from .layouts.values import Parser, rows_of
 from .options import Options, blaming
-from .roles import Roles, paired
-from .table import Table, read_table
-from .tidy import selected, tidied
-from .values import Parser, rows_of
+from .sheets.cells import as_cell, plain
 
 
 def read_counts(

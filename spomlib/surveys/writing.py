@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .cells import needs_escape
+from .sheets.cells import needs_escape
 
 
 def write_csv(

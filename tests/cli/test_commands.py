@@ -9,9 +9,9 @@ import pytest
 import spomlib as sp
 from spomlib.cli import main, tables
 from spomlib.cli.arguments import LAWS, as_flags
-from spomlib.models.count_laws import ARRIVALS
-from spomlib.models.dynamics import DYNAMICS
-from spomlib.models.observations import OBSERVATIONS
+from spomlib.models.components.distributions import ARRIVALS
+from spomlib.models.components.dynamics import DYNAMICS
+from spomlib.models.components.observations import OBSERVATIONS
 
 
 @pytest.fixture

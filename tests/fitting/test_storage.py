@@ -10,8 +10,8 @@ import pytest
 
 import spomlib as sp
 from spomlib import storage
-from spomlib.fitting.formulas import VERSION
-from spomlib.fitting.saving import checksum
+from spomlib.fitting.design.formulas import VERSION
+from spomlib.fitting.results.saving import checksum
 from tests.release import formulas
 from tests.release.answers import saved_fit
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spomlib as sp
-from spomlib.surveys import sources
+from spomlib.surveys.sheets import sources
 
 CLEAN = """site,year,visit,count,forest
 007,2019,1,3,0.5

@@ -1,0 +1,144 @@
+"""Standard errors at a maximum, and the reasons not to trust it.
+
+Each fault shows as a direction in which the log-likelihood is flat. Standard errors hold those
+directions fixed, and a coefficient that moves along one gets an infinite error and a note.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spomlib.common.types import Array
+
+from ..design.predictor import Predictor
+from ..likelihood import Likelihood
+from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
+from ..random_effects.marginal import Effects
+
+BOUNDARY, RUNAWAY, INSEPARABLE = "on the boundary", "runs away", "not identifiable"
+
+#: The share of a quantity that may lie in flat directions before it is called undetermined.
+_SHARE = 0.03
+
+
+class FitWarning(UserWarning):
+    """A fit, or a part of it, should not be trusted."""
+
+
+class MLE(NamedTuple):
+    """All that a fit found, in terms of the coefficients β."""
+
+    beta: Array
+    log_likelihood: float
+    #: With the flat directions held fixed.
+    covariance: Array
+    #: The flat directions, one a column.
+    flat: Array
+    #: For each coefficient, why it has no standard error, or "".
+    notes: list[str]
+    converged: bool
+    warnings: list[str]
+    #: What the counts say of any random effects.
+    effects: Effects | None = None
+
+
+def state_name(likelihood: Likelihood) -> str:
+    """What a message calls the latent state. Only a set of patches has a greatest one."""
+    return "occupancy" if likelihood.model.ceiling < np.inf else "abundance"
+
+
+def as_option(rate: str, formula: str) -> str:
+    """A formula as a user types it in a call."""
+    return f"{rate}={formula!r}" if '"' in formula else f'{rate}="{formula}"'
+
+
+def undetermined(likelihood: Likelihood, flat: Array, rows: Array) -> NDArray[np.bool_]:
+    """Which of the combinations `rows` · β move along a flat direction."""
+    return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(
+        rows @ likelihood.basis, axis=-1
+    )
+
+
+def diagnose(likelihood: Likelihood, maximum: LocalMaximum, rival: float = -np.inf) -> MLE:
+    beta, basis = likelihood.basis @ maximum.z, likelihood.basis
+    curvatures, directions = np.linalg.eigh(maximum.information)
+    steep, level = directions[:, curvatures >= FLAT], directions[:, curvatures < FLAT]
+    covariance = basis @ (steep / curvatures[curvatures >= FLAT]) @ steep.T @ basis.T
+    # Aliased directions have no length in z. Any share of one is enough to count.
+    flat = np.hstack([basis @ level, 1e5 * likelihood.aliased])
+    rates = likelihood.rates(beta)
+    faint = likelihood.faint_detection(rates, margin=1.3)
+    lost = undetermined(likelihood, flat, np.eye(len(beta)))
+    involved = [block for block in likelihood.blocks() if lost[block[1]].any()]
+    if any(p.parameter.role in ("size", "gain") for p, *_ in involved):
+        faint += [
+            p.parameter.name
+            for p, *_ in involved
+            if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < 0.01
+        ]
+
+    notes, warnings, tangled = np.full(len(beta), "", dtype=object), [], []
+    for predictor, in_beta, in_z in likelihood.blocks():
+        name = predictor.parameter.name
+        alone = np.linalg.norm(level[in_z], 2) > 0.97 if level[in_z].size else False
+        end = _end_reached(predictor, beta[in_beta]) if alone else None
+        if faint and (name in faint or predictor.parameter.role == "size"):
+            notes[in_beta] = RUNAWAY
+        elif lost[in_beta].any() and end and not predictor.aliased.size:
+            notes[in_beta][lost[in_beta]] = BOUNDARY
+            warnings.append(
+                f"{name} is on its boundary, {end}. It has no standard error, and the other "
+                "standard errors take it as known. A profile confidence interval applies."
+            )
+        elif lost[in_beta].any():
+            notes[in_beta][lost[in_beta]] = RUNAWAY if faint else INSEPARABLE
+            terms = [t for t, gone in zip(predictor.terms, lost[in_beta], strict=True) if gone]
+            tangled.append(name if len(predictor.terms) == 1 else f"{name} ({', '.join(terms)})")
+    if faint and state_name(likelihood) == "occupancy":
+        warnings.append(
+            f"{faint[0]} runs to 0, and occupancy is then not identifiable: these records show "
+            "only the product of the two, so use neither estimate."
+        )
+    elif faint:
+        warnings.append(
+            f"abundance runs to infinity as {faint[0]} runs to 0: the likelihood keeps rising, or "
+            "stays level, as far as it was followed. Only the product of the two is identifiable "
+            "from these counts, so use neither estimate. A truncation bound would hide this."
+        )
+    elif tangled:
+        cause = "separate" if len(tangled) > 1 or "," in tangled[0] else "determine"
+        warnings.append(
+            f"the data cannot {cause} {_listed(tangled)}: other values fit as well, so the model "
+            "is not identifiable. Hold a parameter fixed, or simplify a formula."
+        )
+    converged = newton_gain(maximum) < 1e-3 and not faint
+    if not (converged or faint):
+        steepest = next(
+            p.parameter.name
+            for p, _, at in likelihood.blocks()
+            if at.stop > np.abs(maximum.gradient).argmax()
+        )
+        warnings.insert(
+            0,
+            f"the search did not converge: the likelihood still rises, most steeply in {steepest}. "
+            "Do not use these estimates. A simpler model may converge.",
+        )
+    if (gap := maximum.log_likelihood - rival) < 2:
+        warnings.append(
+            f"the likelihood has another local maximum, only {gap:.2f} lower in log-likelihood. "
+            "The confidence intervals describe the higher one alone."
+        )
+    return MLE(beta, maximum.log_likelihood, covariance, flat, notes.tolist(), converged, warnings)
+
+
+def _end_reached(predictor: Predictor, beta: Array) -> str | None:
+    eta = (predictor.columns @ beta + predictor.offset)[predictor.used]
+    top = "1" if predictor.parameter.link == "logit" else "infinity"
+    ends = ["0"] * bool(eta.min() < -EXTREME) + [top] * bool(eta.max() > EXTREME)
+    partly = "" if np.abs(eta).min() > EXTREME else " for some values of its covariates"
+    return f"at {' or '.join(ends)}{partly}" if ends else None
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

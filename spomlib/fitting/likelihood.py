@@ -1,0 +1,152 @@
+"""A log-likelihood as a function of one vector of coefficients."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spomlib.common.limits import LimitError
+from spomlib.common.progress import evaluated
+from spomlib.common.types import Array
+
+from .design.predictor import LINKS, Predictor
+from .parameters import Rates, summed_to
+from .protocol import Model, Score, Survey
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The optimiser works in coordinates z, and the user sees coefficients β = basis · z."""
+
+    model: Model
+    survey: Survey
+    predictors: Sequence[Predictor]
+    fixed: Rates
+    #: The engine's tolerance during a search, and the gain in log L that is too small to pursue.
+    tolerance: float = 1e-9
+    gain: float = 2e-6
+
+    #: The step of the differences that give the curvature at the maximum.
+    step: ClassVar[float] = 1e-5
+
+    def rough(self) -> Self:
+        """The same, for the many searches whose maxima are needed to three decimals only."""
+        return replace(self, tolerance=1e-6, gain=3e-4)
+
+    @cached_property
+    def basis(self) -> Array:
+        return block_diag(np.zeros((0, 0)), *(predictor.basis for predictor in self.predictors))
+
+    @cached_property
+    def aliased(self) -> Array:
+        return block_diag(np.zeros((0, 0)), *(predictor.aliased for predictor in self.predictors))
+
+    @cached_property
+    def names(self) -> list[tuple[str, str]]:
+        """The parameter and the term of each coefficient."""
+        return [(p.parameter.name, term) for p in self.predictors for term in p.terms]
+
+    def blocks(self) -> Iterator[tuple[Predictor, slice, slice]]:
+        """Each predictor, with its places in β and in z."""
+        sizes = np.array([p.basis.shape for p in self.predictors], dtype=int).reshape(-1, 2).T
+        places = ([slice(*ends) for ends in pairwise([0, *accumulate(n)])] for n in sizes.tolist())
+        return zip(self.predictors, *places, strict=True)
+
+    def linked(self, beta: Array) -> dict[str, Array]:
+        """The estimated rates on the link scale."""
+        return {p.parameter.name: p.linked(beta[at]) for p, at, _ in self.blocks()}
+
+    def natural(self, linked: Rates) -> dict[str, Array]:
+        """Every rate of the model, from the estimated ones on the link scale."""
+        estimated = (p for p in self.model.parameters if p.name not in self.fixed)
+        return {**self.fixed, **{p.name: LINKS[p.link][1](linked[p.name]) for p in estimated}}
+
+    def rates(self, beta: Array) -> dict[str, Array]:
+        """Every rate of the model, with any random effects at 0."""
+        return self.natural(self.linked(beta))
+
+    def coordinates(self, beta: Array) -> Array:
+        """The z that gives the same rates as β."""
+        both: Any = np.linalg.solve(np.hstack([self.basis, self.aliased]), beta)
+        return both[: self.basis.shape[1]]
+
+    @cached_property
+    def to_z(self) -> Array:
+        """`coordinates` as a matrix: z = β · to_z."""
+        return self.coordinates(np.eye(len(self.basis))).T
+
+    def start(self, rates: Mapping[str, float]) -> Array:
+        return np.concatenate([[], *(p.constant(rates[p.parameter.name]) for p in self.predictors)])
+
+    def faint_detection(self, rates: Rates, margin: float = 1.0) -> list[str]:
+        """The estimated detections that are at the least that the model follows."""
+        least = margin * self._least_detection
+        return [
+            p.parameter.name
+            for p in self.predictors
+            if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < least
+        ]
+
+    def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
+        """log L and its gradient by z. It raises `ValueError` where the rates are out of reach."""
+        score = self.score(self.linked_within_reach(z), tolerance)
+        return math.fsum(score.log_likelihood.tolist()), self.by_coordinate(score)
+
+    def refuse_impossible(self, z: Array) -> None:
+        rates = self.rates(self.basis @ z)
+        log_likelihood = self.model.score(self.survey, rates, self.tolerance).log_likelihood
+        consequence = "the model cannot be fitted: check those counts, and any rates held fixed"
+        self.model.refuse_impossible(self.survey, rates, log_likelihood, consequence)
+
+    def settle(self, z: Array) -> bool:
+        """Centre on z whatever `evaluate` approximates, and say whether there is any such thing."""
+        return False
+
+    def linked_within_reach(self, z: Array) -> dict[str, Array]:
+        linked = self.linked(self.basis @ z)
+        if faint := self.faint_detection(self.natural(linked)):
+            raise LimitError(f"{faint[0]} is too low for this model to be computed")
+        return linked
+
+    def score(self, linked: Rates, tolerance: float) -> Score:
+        """The model's score, with its derivatives by the estimated rates on the link scale."""
+        return self.score_on(self.survey, self.natural(linked), tolerance)
+
+    def score_on(self, survey: Survey, rates: Rates, tolerance: float) -> Score:
+        evaluated()
+        log_likelihood, gradient = self.model.score(survey, rates, tolerance)
+        estimated = (p for p in self.model.parameters if p.name not in self.fixed)
+        by_link = {p.name: gradient[p.name] * LINKS[p.link][2](rates[p.name]) for p in estimated}
+        return Score(log_likelihood, by_link)
+
+    def by_coordinate(self, score: Score) -> Array:
+        gradient = np.empty(self.basis.shape[1])
+        for p, _, at in self.blocks():
+            by_rate = summed_to(np.asarray(score.gradient[p.parameter.name]), p.offset.shape)
+            gradient[at] = np.tensordot(by_rate, self._whitened[p.parameter.name], by_rate.ndim)
+        return gradient
+
+    def by_site(self, score: Score) -> Array:
+        """Each independent site's share of the gradient by z: shape (site, coordinate)."""
+        sites = len(score.log_likelihood)
+        shares = np.zeros((sites, self.basis.shape[1]))
+        for p, _, at in self.blocks():
+            if p.parameter.level == "survey":  # No site has a share in such a rate.
+                continue
+            by_rate = summed_to(score.gradient[p.parameter.name], (sites, *p.offset.shape[1:]))
+            terms = by_rate[..., None] * self._whitened[p.parameter.name]
+            shares[:, at] = terms.sum(axis=tuple(range(1, by_rate.ndim)))
+        return shares
+
+    @cached_property
+    def _least_detection(self) -> float:
+        return self.model.least_detection(self.survey)
+
+    @cached_property
+    def _whitened(self) -> dict[str, Array]:
+        return {p.parameter.name: np.nan_to_num(p.columns) @ p.basis for p in self.predictors}

@@ -1,0 +1,263 @@
+"""Maximize a log-likelihood, from one start or from several."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from spomlib.common.limits import TOLERANCE
+from spomlib.common.types import Array
+
+from ..likelihood import Likelihood
+
+#: A curvature below this is flat: a standard error above 20 on the link scale.
+FLAT = 2.5e-3
+
+#: A curvature above this is the side of a ridge so narrow that its bend matters.
+STEEP = 1e4
+
+#: Beyond this on the link scale, a rate is close to an end of its range.
+EXTREME = 5.0
+
+
+class LocalMaximum(NamedTuple):
+    z: Array
+    log_likelihood: float
+    gradient: Array
+    #: Minus the Hessian: a running estimate after `maximize`, and the true one after `polish`.
+    information: Array
+
+
+def information_at(likelihood: Likelihood, z: Array, gradient: Array, tolerance: float) -> Array:
+    """Minus the Hessian, by differences of the exact gradient."""
+
+    def differences(step: float) -> Array:
+        def column(unit: Array) -> Array:
+            try:
+                return (gradient - likelihood.evaluate(z + step * unit, tolerance)[1]) / step
+            except ValueError:  # At the edge of what can be computed, look the other way.
+                return (likelihood.evaluate(z - step * unit, tolerance)[1] - gradient) / step
+
+        matrix = np.array([column(unit) for unit in np.eye(len(z))]).reshape(len(z), len(z))
+        return (matrix + matrix.T) / 2
+
+    if tolerance > TOLERANCE:
+        return differences(1e-3)
+    forward = differences(likelihood.step)
+    scale = np.sqrt(np.abs(np.diag(forward))).clip(min=1e-100)
+    curvatures = np.linalg.eigvalsh(forward / np.outer(scale, scale))
+    # A weak combination of steep coordinates would drown in the error of a one-sided difference.
+    if len(z) and curvatures[0] < 1e-3 * curvatures[-1]:
+        return (forward + differences(-likelihood.step)) / 2
+    return forward
+
+
+def _positive(information: Array, least: float) -> Array:
+    curvatures, directions = np.linalg.eigh(information)
+    return (directions * np.abs(curvatures).clip(min=least)) @ directions.T
+
+
+def maximize(
+    likelihood: Likelihood,
+    start: Array,
+    information: Array | None = None,
+    *,
+    within: Array | None = None,
+    enough: Callable[[Array, float], bool] = lambda z, value: False,
+) -> LocalMaximum:
+    """Go uphill from `start`, along the orthonormal columns of `within` if that is given."""
+    maximum = _settled(likelihood, start, information, within, enough)
+    # On the link scale a rate near 0 has too small a gradient to leave, even when it should.
+    rates_at = likelihood.basis @ maximum.z
+    for predictor, in_beta, in_z in likelihood.blocks():
+        eta = rates_at[in_beta]
+        if predictor.terms != ["Intercept"] or abs(eta[0]) < EXTREME + 2:
+            continue
+        if maximum.information[in_z, in_z].item() > 1:  # Far out, but well determined.
+            continue
+        move = np.zeros(len(start))
+        move[in_z] = (np.sign(eta) * (EXTREME - 1) - eta) / predictor.basis[0, 0]
+        free = within is None or np.allclose(within @ (move @ within), move)
+        pull = (
+            maximum.gradient @ move / np.abs(move).max() * math.exp(min(abs(eta[0]), 700) - EXTREME)
+        )
+        if free and pull > 1e-3 and not enough(maximum.z, maximum.log_likelihood):
+            again = _settled(likelihood, maximum.z + move, None, within, enough)
+            maximum = max(maximum, again, key=lambda found: found.log_likelihood)
+    return maximum
+
+
+def _settled(
+    likelihood: Likelihood, z: Array, information: Array | None, *limits: Any
+) -> LocalMaximum:
+    """Where the likelihood is approximated about a point, move that point to the maximum."""
+    for _ in range(12):
+        approximate = likelihood.settle(z)
+        maximum = _trust_region(likelihood, z, information, *limits)
+        move, z, information = maximum.z - z, maximum.z, maximum.information
+        if not approximate or move @ information @ move / 2 < max(100 * likelihood.gain, 5e-3):
+            break
+    return maximum
+
+
+def _trust_region(
+    likelihood: Likelihood,
+    start: Array,
+    information: Array | None,
+    within: Array | None,
+    enough: Callable[[Array, float], bool],
+) -> LocalMaximum:
+    """A trust region on BFGS updates. It keeps steps short, since wild rates are costly."""
+    axes = np.eye(len(start)) if within is None else within
+    value, gradient = likelihood.evaluate(start, likelihood.tolerance)
+    if value == -math.inf or not axes.size:
+        return LocalMaximum(start, value, gradient, np.eye(len(start)))
+    if information is None:
+        information = information_at(likelihood, start, gradient, likelihood.tolerance)
+    first = _positive(axes.T @ information @ axes, 0.01)
+    scale = first.item() if first.size == 1 else (first + first.T) / 2
+    model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
+    model.initialize(axes.shape[1], "hess")
+    best, updated = (np.zeros(axes.shape[1]), value, gradient), False
+    seen = {best[0].tobytes(): (-value, -gradient @ axes)}
+
+    def descent(w: Array) -> tuple[float, Array]:
+        nonlocal best, updated
+        if (key := w.tobytes()) not in seen:
+            try:
+                value, gradient = likelihood.evaluate(start + axes @ w, likelihood.tolerance)
+            except ValueError:
+                value, gradient = -math.inf, best[2]
+            if not (math.isfinite(value) and np.isfinite(gradient).all()):
+                value, gradient = -math.inf, best[2]
+            elif (change := (best[2] - gradient) @ axes).any():
+                model.update(w - best[0], change)
+                updated = True
+            seen[key] = -value, -gradient @ axes
+            best = (w.copy(), value, gradient) if value > best[1] else best
+        return seen[key]
+
+    def curvature(w: Array) -> Array:
+        descent(w)
+        return (
+            model.get_matrix() if updated else first
+        )  # SciPy applies `scale` at the first update.
+
+    def stop_if_done(_: Array) -> None:
+        w, value, gradient = best
+        along, z = gradient @ axes, start + axes @ w
+        gain = along @ np.linalg.lstsq(curvature(w), along)[0] / 2
+        if (gain < likelihood.gain and np.abs(along).max() < 20 * likelihood.gain**0.5) or enough(
+            z, value
+        ):
+            raise StopIteration
+        if likelihood.faint_detection(likelihood.rates(likelihood.basis @ z), margin=1.3):
+            raise StopIteration
+
+    options = {"max_trust_radius": 3.0, "gtol": 1e-5, "maxiter": 300 + 20 * len(start)}
+    optimize.minimize(
+        descent, best[0], jac=True, hess=curvature, method="trust-exact",
+        callback=stop_if_done, options=options,
+    )  # fmt: skip
+    return LocalMaximum(start + axes @ best[0], *best[1:], axes @ curvature(best[0]) @ axes.T)
+
+
+def newton_gain(maximum: LocalMaximum) -> float:
+    """How much more log L a Newton step promises; infinite at a saddle."""
+    curvatures, directions = np.linalg.eigh(maximum.information)
+    if curvatures.min(initial=0) < -10 * FLAT:
+        return math.inf
+    return float(((maximum.gradient @ directions) ** 2 / curvatures.clip(min=FLAT)).sum() / 2)
+
+
+def across_ridge(likelihood: Likelihood, z: Array, information: Array, target: Array) -> Array:
+    """Newton's steps in the steep directions alone, until the gradient along them is `target`.
+
+    Large counts fix abundance times detection far better than either, along a ridge that bends.
+    """
+    curvatures, directions = np.linalg.eigh(information)
+    steep, curvatures = directions[:, curvatures > STEEP], curvatures[curvatures > STEEP]
+    for _ in range(20 if steep.size else 0):
+        miss = (likelihood.evaluate(z, likelihood.tolerance)[1] - target) @ steep
+        z = z + steep @ (miss / curvatures).clip(-0.3, 0.3)
+        if not miss @ (miss / curvatures) > 1:
+            break
+    return z
+
+
+def in_full(likelihood: Likelihood, z: Array) -> LocalMaximum:
+    """The value, the gradient and the Hessian at z, to full accuracy."""
+    value, gradient = likelihood.evaluate(z, TOLERANCE)
+    return LocalMaximum(z, value, gradient, information_at(likelihood, z, gradient, TOLERANCE))
+
+
+def polish(likelihood: Likelihood, maximum: LocalMaximum) -> LocalMaximum:
+    """Evaluate a maximum in full, and search on if its true curvature shows that it is none."""
+    for _ in range(4):
+        _, value, _, information = exact = in_full(likelihood, maximum.z)
+        gain = newton_gain(exact)
+        if gain < 2e-5 or likelihood.faint_detection(
+            likelihood.rates(likelihood.basis @ maximum.z), 1.3
+        ):
+            break
+        off_saddle = 0.1 * np.linalg.eigh(information)[1][:, 0] * (gain == math.inf)
+        try:
+            maximum = maximize(likelihood, maximum.z + off_saddle, information)
+        except ValueError:
+            break
+        if maximum.log_likelihood <= value:
+            break
+    return exact
+
+
+def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMaximum, float]:
+    """The best local maximum from several starts, and log L at the next best (−inf if none)."""
+    if (cheap := likelihood.model.approximation(likelihood.survey)) is not None:
+        # Where that finds one clear maximum, only the last steps remain.
+        with suppress(ValueError):
+            guide, rival = multistart(replace(likelihood, model=cheap), starts)
+            if rival < guide.log_likelihood - 5:
+                maximum = maximize(likelihood, guide.z, guide.information)
+                if maximum.log_likelihood > -math.inf:
+                    return polish(
+                        likelihood, maximum
+                    ), rival + maximum.log_likelihood - guide.log_likelihood
+    maxima: list[LocalMaximum] = []
+
+    def known(z: Array, value: float) -> bool:
+        """Whether a search is closing on a local maximum that is already found."""
+        return any(
+            (drop := (z - maximum.z) @ maximum.information @ (z - maximum.z) / 2) < 10
+            and 0 <= maximum.log_likelihood - value < 10
+            and abs(maximum.log_likelihood - value - drop) < 0.3 * drop + 0.1
+            for maximum in maxima
+        )
+
+    fault = ValueError("the counts are impossible under this model, whatever the estimated rates")
+    for start in starts:
+        try:
+            if maxima:
+                maximum = maximize(likelihood.rough(), start, maxima[0].information, enough=known)
+                close = maximum.log_likelihood > maxima[0].log_likelihood - 3
+                if close and not known(
+                    maximum.z, maximum.log_likelihood
+                ):  # It may be a mere shoulder.
+                    maximum = maximize(likelihood, maximum.z, enough=known)
+            else:
+                maximum = maximize(likelihood, start)
+        except ValueError as error:
+            fault = error
+            continue
+        if maximum.log_likelihood > -math.inf and not known(maximum.z, maximum.log_likelihood):
+            maxima.append(maximum)
+    if not maxima:
+        likelihood.refuse_impossible(starts[0])
+        raise fault
+    best, *others = sorted(maxima, key=lambda maximum: -maximum.log_likelihood)
+    best = polish(likelihood, best)
+    rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.02]
+    return best, max(rivals, default=-math.inf)

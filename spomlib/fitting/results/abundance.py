@@ -1,0 +1,86 @@
+"""Tables of abundance given the counts."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from spomlib.common.pmf import Pmf
+from spomlib.common.types import Array, Integers
+
+from ..diagnostics.identifiability import FitWarning
+from ..solution import Solution
+from .prediction import normal_quantile
+
+#: Past this abundance at a site, the estimates' error may outweigh the posterior's spread.
+_LARGE = 100
+
+
+def table(axes: Mapping[str, Sequence[Any] | None], **columns: Any) -> pd.DataFrame:
+    """Arrays over labelled axes, in long form. An axis without labels is not there."""
+    present = {name: list(labels) for name, labels in axes.items() if labels is not None}
+    index = pd.MultiIndex.from_product(list(present.values()), names=list(present))
+    return pd.DataFrame({name: np.ravel(x) for name, x in columns.items()}, index).reset_index()
+
+
+def by_site(solution: Solution, level: float) -> pd.DataFrame:
+    solution.repeat_grave_warnings()
+    posterior, counts = solution.posterior(), solution.counts
+    lower, upper = posterior.interval(level)
+    if posterior.mean.max() > _LARGE:
+        left_out = (_shifts(solution, posterior.mean) ** 2).sum()
+        if (ratio := np.sqrt(1 + left_out / max(posterior.variance.sum(), 1))) > 1.5:
+            message = (
+                "these intervals take the estimates as known. With the estimates' error, the "
+                f"credible intervals would be about {ratio:.1f} times as wide. Those of total=True "
+                "include it."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
+    axes = {"site": counts.sites, "year": counts.periods, "stage": solution.likelihood.model.stages}
+    return table(
+        axes, mean=posterior.mean, sd=np.sqrt(posterior.variance), lower=lower, upper=upper
+    )
+
+
+def in_total(solution: Solution, level: float) -> pd.DataFrame:
+    """The exact distribution at the estimates, times a log-normal factor for their error."""
+    normal_quantile(level)
+    solution.repeat_grave_warnings()
+    model, counts = solution.likelihood.model, solution.counts
+    total = (posterior := solution.posterior()).sum_sites()
+    mean = total.mean[0]
+    spread = (_shifts(solution, posterior.mean).sum(axis=1) ** 2).sum(axis=0)
+    # Animals that were counted are certain. With one stage, only the others are scaled.
+    least = model.certain(solution.likelihood.survey).sum(axis=0)
+    seen = least * (model.stages is None)
+    normal, ends = ndtri((np.arange(201) + 0.5) / 201), np.empty((2, *mean.shape))
+    for index, marginal in np.ndenumerate(total.marginals[0]):
+        sigma = np.sqrt(np.log1p(spread[index] / max(mean[index] - seen[index], 1e-6) ** 2))
+        support, pmf = _thinned(marginal)
+        values = seen[index] + np.outer((support - seen[index]).clip(0), np.exp(sigma * normal))
+        ends[(slice(None), *index)] = np.quantile(
+            values.ravel(),
+            [(1 - level) / 2, (1 + level) / 2],
+            weights=np.repeat(pmf, len(normal)),
+            method="inverted_cdf",
+        )
+    lower, upper = ends.clip(least, model.ceiling * len(counts.sites)).round().astype(np.int64)
+    axes = {"year": counts.periods, "stage": model.stages}
+    return table(axes, mean=mean, sd=np.sqrt(total.variance[0] + spread), lower=lower, upper=upper)
+
+
+def _shifts(solution: Solution, mean: Array, step: float = 1e-3) -> Array:
+    """How the posterior `mean` moves along each of the estimate's error axes, which come first."""
+    moved = [solution.posterior(solution.estimate + step * x).mean for x in solution.error_axes.T]
+    return (np.reshape(moved, (-1, *mean.shape)) - mean) / step
+
+
+def _thinned(marginal: Pmf, most: int = 4000) -> tuple[Integers, Array]:
+    """A distribution's support and pmf or, where those are very long, evenly spaced quantiles."""
+    if len(marginal.pmf) <= most:
+        return marginal.support, marginal.pmf
+    places = np.searchsorted(np.cumsum(marginal.pmf), (np.arange(most) + 0.5) / most)
+    return marginal.support[places], np.full(most, 1 / most)

@@ -1,0 +1,235 @@
+"""A fitted model of counts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spomlib.common.types import Seed
+from spomlib.surveys.counts import Counts
+
+from ..diagnostics.misfit import remedy
+from ..diagnostics.residuals import LABELS, by_source, quantile_residuals
+from ..posterior import Posterior
+from ..protocol import Model, Simulation
+from ..uncertainty import bootstrap as bootstrap
+from ..uncertainty import sandwich
+from ..uncertainty.bootstrap import Resampling
+from . import abundance, forecast, sensitivity
+from .estimates import Estimates
+from .forecast import Forecast
+
+
+class Fit(Estimates):
+    """A model fitted to counts, as a model's `fit` or `load_fit` returns it.
+
+    Examples
+    --------
+    >>> from spomlib import OpenPopulation
+    >>> model = OpenPopulation("constant")
+    >>> survey = model.simulate(sites=200, periods=8, visits=3, rng=1,
+    ...                         abundance=5, survival=0.7, recruitment=1.5, detection=0.4)
+    >>> fit = model.fit(survey.counts)
+    >>> fit.converged, round(fit.rates["survival"], 1)
+    (True, 0.7)
+    """
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.solution.likelihood.model
+
+    @property
+    def counts(self) -> Counts:
+        """The counts that it was fitted to."""
+        return self.solution.counts
+
+    def fitted(self) -> pd.DataFrame:
+        """Each count made, beside its mean under the model before any count is seen."""
+        table = self.counts.to_frame().assign(fitted=self.solution.fitted().ravel())
+        return table[table["count"].notna()].reset_index(drop=True)
+
+    def residuals(self) -> pd.DataFrame:
+        """`fitted`, with the residual, and that over √fitted as `pearson`.
+
+        A count varies more than a Poisson number wherever animals reproduce or the first period is
+        overdispersed, so judge their spread by `goodness_of_fit`.
+        """
+        table = self.fitted()
+        residual = table["count"] - table["fitted"]
+        return table.assign(
+            residual=residual, pearson=(residual / np.sqrt(table["fitted"])).fillna(0)
+        )
+
+    def quantile_residuals(self, rng: Seed = 0) -> pd.DataFrame:
+        """Each count made, with its quantile given all earlier counts, as a normal score.
+
+        Under the model these are independent and standard normal, however small the counts. A
+        count covers a range of quantiles, from which `rng` draws one. Random effects are taken
+        at their predicted values, which narrows the residuals a little.
+        """
+        values = quantile_residuals(self.solution.likelihood, self.solution.rates(), rng)
+        table = self.counts.to_frame().assign(residual=values.ravel())
+        return table[table["count"].notna()].reset_index(drop=True)
+
+    def checks(self) -> pd.DataFrame:
+        """The diagnostics that every fit runs: goodness-of-fit tests for variation left out.
+
+        The sources are "years" (environmental stochasticity), "sites" (heterogeneity among them),
+        "visits" (overdispersed detection) and "jumps" (overdispersed changes of abundance). For
+        each there is the `rate` in which it shows most, a `p_value`, a `verdict`, and the `option`
+        that allows for it. A test fails below 0.045, 0.025, 0.005 and 0.005 in that order, and the
+        fit then warns.
+        """
+        checks = self.solution.checks
+        options = [remedy(self.solution.likelihood, check) for check in checks]
+        return pd.DataFrame(checks).assign(option=options).set_index("source")
+
+    def sensitivity(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Fit again with each source of `checks` added in turn, to see how much the answers move.
+
+        The rows give AIC, growth with a confidence interval, and the last year's total (of animals,
+        or of occupied patches) with a credible interval. Growth is the rate of that name at mean
+        covariates. In a model that estimates none it is the mean yearly factor of the total, with
+        no interval; nor has a total over stages one. The `note` says what is still wrong with a
+        fit.
+        """
+        return sensitivity.sensitivity_table(self.solution, level)
+
+    def sandwich(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Sandwich standard errors and confidence intervals, on the link scale.
+
+        They rest on the spread between sites, so they hold for a wrong model, given some dozens of
+        independent sites. They mend neither a biased estimate nor the effect of years that all
+        sites share.
+        """
+        return sandwich.by_site(self.solution, self.coefficients, level)
+
+    def posterior(self) -> Posterior:
+        """The distribution of abundance or occupancy given the data, at the estimates."""
+        return self.solution.posterior()
+
+    def abundance(self, *, total: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """The mean, sd and credible interval of the latent state, by site, year and any stage.
+
+        That state is abundance or, in an occupancy model, 1 for an occupied patch and 0 for an
+        empty one. By site, the estimates are taken as known, with a warning if large counts make
+        that unsafe. In the `total` over sites their error matters more than the posterior's spread,
+        so there it is included, by the delta method.
+        """
+        if total:
+            return abundance.in_total(self.solution, level)
+        return abundance.by_site(self.solution, level)
+
+    def simulate(self, rng: Seed = None) -> Simulation:
+        """Draw a survey at the estimates, with the same covariates and the same missed visits.
+
+        Random effects are drawn afresh.
+        """
+        return bootstrap.simulate(self.solution, np.random.default_rng(rng))
+
+    def forecast(
+        self,
+        years: int,
+        *,
+        covariates: Mapping[str, Any] | None = None,
+        draws: int = 100,
+        paths: int = 20,
+        rng: Seed = None,
+    ) -> Forecast:
+        """Simulate the years after the survey, as in a population viability analysis.
+
+        A site keeps its own random effects, and each path draws new ones for its years.
+
+        Parameters
+        ----------
+        years
+            How many.
+        covariates
+            Future values of the covariates of the dynamics, each to broadcast against
+            (site, interval), where the first interval begins in the survey's last year. Those
+            that never varied over the years keep their values, and `year` runs on.
+        draws
+            Sets of rates, from the normal approximation to the estimates' error, less any that
+            the likelihood rules out. With 0, the estimates are taken as known.
+        paths
+            Paths for each set of rates.
+        rng
+            A seed or a NumPy generator.
+        """
+        return forecast.simulate(
+            self.solution,
+            years,
+            {} if covariates is None else dict(covariates),
+            draws,
+            paths,
+            np.random.default_rng(rng),
+        )
+
+    def goodness_of_fit(
+        self,
+        replicates: int = 200,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Resampling:
+        """Compare the counts with surveys simulated from the fit, each fitted again.
+
+        The statistics are Pearson's χ², Freeman and Tukey's, the number of zeros, and the sum of
+        squared differences between the visits of one period. Each p-value is two-sided, and
+        `ratio`, observed over simulated, is ĉ for χ².
+
+        The work runs on joblib: `n_jobs` or ``joblib.parallel_config`` chooses where, a Dask
+        cluster included. The result depends on `rng` alone.
+        """
+        return bootstrap.goodness_of_fit(self.solution, replicates, rng, n_jobs, progress)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Resampling:
+        """Fit again to sites drawn with replacement, for errors that lean less on the model.
+
+        The summary has each coefficient's standard error and 95% percentile confidence interval, on
+        the link scale. The arguments are those of `goodness_of_fit`. Where sites are not
+        independent, through dispersal or the effects of years, each replicate is a simulated
+        survey.
+        """
+        return bootstrap.over_sites(self.solution, replicates, rng, n_jobs, progress)
+
+    def plot_abundance(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw total abundance, or the occupied patches, by year with credible intervals."""
+        from spomlib.plots import trajectory
+
+        totals = self.abundance(total=True, level=level)
+        return trajectory(totals, ax, patches=self.model.ceiling < np.inf)
+
+    def plot_residuals(self, *, ax: Any = None) -> Any:
+        """Draw the Pearson residuals by year. A year whose mean stands off 0 is badly fitted."""
+        from spomlib.plots import residuals
+
+        return residuals(self.residuals(), ax)
+
+    def plot_quantile_residuals(
+        self, source: str | None = None, *, rng: Seed = 0, ax: Any = None
+    ) -> Any:
+        """Draw `quantile_residuals`, or the sums or contrasts of them that one source spreads out.
+
+        The `source` is "years", "sites", "visits" or "jumps". Under the model each point lies in
+        the grey band with probability 0.95.
+        """
+        from spomlib.plots import against_normal, by_year
+
+        if source not in LABELS:
+            raise ValueError(f"source must be years, sites, visits or jumps, not {source!r}")
+        values = quantile_residuals(self.solution.likelihood, self.solution.rates(), rng)
+        scores = values if source is None else by_source(values)[source]
+        if source == "years":
+            return by_year(scores, self.counts.periods, LABELS[source], ax)
+        return against_normal(scores, LABELS[source], ax)

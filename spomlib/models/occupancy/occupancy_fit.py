@@ -1,0 +1,197 @@
+"""What a manager asks of a fitted landscape: metapopulation capacity, scenarios and maps."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spomlib.common.arguments import whole
+from spomlib.common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
+from spomlib.common.progress import progress
+from spomlib.common.types import Array, Seed
+from spomlib.fitting.parameters import over_interval
+from spomlib.fitting.results.fit import Fit
+from spomlib.fitting.results.forecast import AS_COVARIATES, Forecast, future_designs, future_rates
+from spomlib.fitting.results.prediction import normal_quantile
+from spomlib.fitting.uncertainty.draws import plausible_draws
+
+
+class OccupancyFit(Fit):
+    """A fitted `PatchOccupancy`. A scenario is an edited copy of its table of `patches`.
+
+    Examples
+    --------
+    >>> from spomlib import PatchOccupancy
+    >>> model = PatchOccupancy([[i // 10, i % 10] for i in range(100)])
+    >>> survey = model.simulate(periods=10, visits=2, rng=1, occupancy=0.5, survival=0.8,
+    ...                         beta=0.2, distance=1, detection=0.7)
+    >>> fit = model.fit(survey.counts, colonization=0)
+    >>> west = fit.patches.query("x < 2")
+    >>> bool(fit.capacity(west)["estimate"] < fit.capacity()["estimate"])
+    True
+    >>> fit.forecast(5, patches=west, draws=0).paths.shape
+    (20, 20, 6)
+    """
+
+    @property
+    def patches(self) -> pd.DataFrame:
+        """A row for each patch, with its coordinates and the covariates that never change.
+
+        Drop rows to remove patches, add rows for new ones, or edit values to move or improve
+        them, and give the result as `patches` to the methods below.
+        """
+        sites, model = self.counts.sites, self._model
+        steady = {name: x.ravel() for name, x in self.counts.covariates.items() if x.size == len(x)}
+        if not model.independent_sites:
+            steady |= zip(model.axis_names, model.positions.T, strict=True)
+        columns = {name: np.broadcast_to(x, len(sites)) for name, x in steady.items()}
+        return pd.DataFrame(columns, pd.Index(sites, name="site"))
+
+    def capacity(self, patches: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.Series:
+        """The metapopulation capacity: its `estimate`, and `lower` and `upper` confidence limits.
+
+        Random effects of years are taken as 0. Give a covariate that varies over the years as a
+        column of `patches`. The interval is by the delta method, on the log scale.
+        """
+        quantile, point, step = normal_quantile(level), self.solution.estimate, 1e-4
+        model, table = self._scenario(patches)
+        self.solution.repeat_grave_warnings()
+        axes = [x for x in self.solution.error_axes.T if x[: len(self.coefficients)].any()]
+        estimate, *moved = (
+            model.capacity(**self._steady_rates(table, at))
+            for at in [point, *(point + step * axis for axis in axes)]
+        )
+        error = np.linalg.norm(np.subtract(moved, estimate) / (estimate or 1)) / step
+        with np.errstate(over="ignore"):  # An upper limit may be infinite.
+            ends = estimate * np.exp(quantile * error * np.array([0, -1, 1]))
+        return pd.Series(ends, ["estimate", "lower", "upper"], name="capacity")
+
+    def patch_values(self, patches: pd.DataFrame | None = None) -> pd.Series:
+        """The metapopulation capacity that is lost without each patch, at the estimates."""
+        model, table = self._scenario(patches)
+        values = model.patch_values(**self._steady_rates(table, self.solution.estimate))
+        return pd.Series(values, table.index, name="capacity lost without the patch")
+
+    def forecast(
+        self,
+        years: int,
+        *,
+        patches: pd.DataFrame | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        draws: int = 100,
+        paths: int = 20,
+        rng: Seed = None,
+    ) -> Forecast:
+        """Simulate occupancy as `Fit.forecast` does, among `patches`. A new patch starts empty."""
+        if self._model.independent_sites and patches is None:
+            return super().forecast(years, covariates=covariates, draws=draws, paths=paths, rng=rng)
+        model, table = self._scenario(patches)
+        years = whole("years", years, least=1, limit=MAX_STEPS)
+        draws, paths = whole("draws", draws, limit=MAX_REPEATS), whole("paths", paths, least=1)
+        size = max(draws, 1) * paths * len(table) * (years + 1)
+        refuse_over(4 * MAX_VALUES, size, "the number of simulated states", "; take fewer paths")
+        solution, rng = self.solution, np.random.default_rng(rng)
+        solution.repeat_grave_warnings()
+        future = {"year": self.counts.periods[-1] + np.arange(years)[None]}
+        designs = self._designs(table, future, covariates or {}, years)
+        rows, batches = pd.Index(self.counts.sites).get_indexer(table.index), []
+        with progress(
+            "forecast", draws, "draw", items=plausible_draws(solution, draws, rng)
+        ) as points:
+            for point in points:
+                last = self._model.draw_last(
+                    solution.likelihood.survey, solution.rates(point), paths, rng
+                )
+                rates = future_rates(solution, point, designs, (paths, years), rng)
+                batches.append(states := np.zeros((paths, len(table), years + 1), np.int8))
+                states[..., 0] = last[:, rows] * (rows >= 0)
+                for t in range(years):
+                    now = over_interval(t, model.parameters, rates)
+                    states[..., t + 1] = model.step(states[..., t], now, rng)
+        return Forecast(solution, np.concatenate(batches), tuple(table.index))
+
+    def plot_map(
+        self, values: Any = None, *, patches: pd.DataFrame | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the patches, coloured by `values`: by default, the last probability of occupancy.
+
+        Give one number for each patch, or a Series by the patches' names. Its name labels the
+        colours, and a patch that it lacks is left hollow.
+        """
+        from spomlib.plots import patch_map
+
+        model, table = self._scenario(patches)
+        if values is None:
+            name = f"probability of occupancy in {self.counts.periods[-1]}"
+            values = pd.Series(self.posterior().mean[:, -1], self.counts.sites, name=name)
+        elif not isinstance(values, pd.Series):
+            values = pd.Series(values, table.index)
+        elif not values.index.astype(str).isin(table.index).any():
+            raise ValueError(f"the values must be indexed by patch, such as {table.index[0]!r}")
+        values = values.rename(str).reindex(table.index).astype(float)
+        return patch_map(table[list(model.axis_names)], values, model.degrees, ax)
+
+    @property
+    def _model(self) -> Any:
+        return self.model
+
+    def _scenario(self, patches: pd.DataFrame | None) -> tuple[Any, pd.DataFrame]:
+        """The model at the table's coordinates, and that table with its names as text."""
+        if self._model.independent_sites:
+            raise ValueError("this needs a model with coordinates: PatchOccupancy(('x', 'y'))")
+        if patches is None:
+            return self._model, self.patches
+        axes = list(self._model.axis_names)
+        if not isinstance(patches, pd.DataFrame) or not set(axes) <= set(patches) or patches.empty:
+            raise ValueError(f"patches must be a table like fit.patches, with the columns {axes}")
+        table = patches.set_axis(patches.index.astype(str)).rename_axis("site")
+        if table.index.has_duplicates:
+            raise ValueError(f"two patches are named {table.index[table.index.duplicated()][0]!r}")
+        # Row numbers could pass for names, and so give each patch its neighbour's history.
+        if patches.index.dtype.kind in "iu" and patches.index.name is None:
+            raise ValueError("index the patches by name, as fit.patches is, and not by row number")
+        if not table.index.isin(self.counts.sites).any():
+            raise ValueError(f"no patch has a name from the survey, like {self.counts.sites[0]!r}")
+        for name, rate in self.solution.likelihood.fixed.items():
+            if rate.ndim == 2 and len(rate) > 1:
+                raise ValueError(f"{name} was fixed patch by patch: a scenario needs its formula")
+        if unplaced := list(table.index[table[axes].isna().any(axis=1)]):
+            raise ValueError(f"patch {unplaced[0]!r} lacks a coordinate")
+        if idle := self._idle_edits(table.drop(columns=axes)):
+            why = "no formula of the dynamics uses it"
+            warnings.warn(f"the scenario's {', '.join(idle)} has no effect: {why}", stacklevel=3)
+        return self._model.placed_at(table[axes]), table
+
+    def _idle_edits(self, table: pd.DataFrame) -> list[str]:
+        """The columns that are new or changed, though the dynamics do not depend on them."""
+        dynamic = [
+            p for p in self.solution.likelihood.predictors if p.parameter.level == "interval"
+        ]
+        now, used = self.patches, {name for p in dynamic for name in p.formula.variables}
+        kept = now.index.intersection(table.index)
+
+        def edited(name: Any) -> bool:
+            before, after = now.loc[kept, name].dropna().align(table[name], join="left")
+            if before.dtype.kind == "f":
+                return not np.allclose(before, pd.to_numeric(after, errors="coerce"), atol=0)
+            return bool((before.astype(str) != after.astype(str)).any())
+
+        return [str(x) for x in table if x not in used and (x not in now or edited(x))]
+
+    def _designs(
+        self, table: pd.DataFrame, known: Mapping[str, Any], given: Mapping[str, Any], years: int
+    ) -> dict[str, tuple[Array, Array]]:
+        """The columns and offset of each rate of the dynamics, over (patch, interval)."""
+        values = {str(name): x.to_numpy()[:, None] for name, x in table.reset_index().items()}
+        lack = "the dynamics need {name}: give it as a column of patches"
+        lack += f", or {AS_COVARIATES}" * bool(known)
+        return future_designs(self.solution, {**known, **values}, given, (len(table), years), lack)
+
+    def _steady_rates(self, table: pd.DataFrame, point: Array) -> dict[str, Array]:
+        rates = self.solution.rates(point)
+        for name, (columns, offset) in self._designs(table, {}, {}, 1).items():
+            predictor, at = self.solution.predictor(name)
+            rates[name] = predictor.inverse(columns @ point[at] + offset)
+        return rates

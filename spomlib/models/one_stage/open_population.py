@@ -1,0 +1,120 @@
+"""Open populations with one stage: the models of Dail and Madsen, and of Hostetler and Chandler."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from spomlib.common.types import Array
+
+from ..components.distributions import ARRIVALS, INITIALS
+from ..components.dynamics import DYNAMICS
+from ..components.observations import OBSERVATIONS, Observation
+from .model import OneStage, chosen
+
+#: For each source of overdispersion: its option, the plain value and the value that allows for it.
+_RICHER = {
+    "sites": ("initial", "poisson", "negative_binomial"),
+    "jumps": ("arrivals", "poisson", "negative_binomial"),
+    "visits": ("observation", "binomial", "beta_binomial"),
+}
+
+
+class OpenPopulation(OneStage):
+    """The open N-mixture, or Dail–Madsen, model: counts of a population that changes.
+
+    ==========  ==============================================================================
+    dynamics    the next abundance, given N
+    ==========  ==============================================================================
+    constant    Bin(N, survival) + Poi(recruitment)
+    notrend     the same, with recruitment = (1 − survival) · abundance
+    autoreg     Bin(N, survival) + Poi(recruitment · N + immigration)
+    trend       Poi(growth · N + immigration)
+    ricker      Poi(N exp(growth (1 − N/capacity)) + immigration)
+    gompertz    Poi(N exp(growth (1 − ln(N + 1)/ln(capacity + 1))) + immigration)
+    ==========  ==============================================================================
+
+    Immigration is 0 unless given, and `capacity` is the carrying capacity.
+
+    Parameters
+    ----------
+    dynamics
+        A row of the table.
+    initial
+        The distribution of N in the survey's first period, at every site, visited then or not:
+        "poisson" with mean `abundance`; "negative_binomial", with variance abundance +
+        abundance²/dispersion; or "zero_inflated", which is 0 with probability `zero_inflation` and
+        otherwise Poisson.
+    arrivals
+        "poisson", or "negative_binomial", which turns the table's Poi(m) into a distribution with
+        variance m + m²/arrival_dispersion.
+    observation
+        What a visit records, with p = `detection`: "binomial" counts Bin(N, p); "beta_binomial"
+        first draws its own p from Beta(p φ, (1 − p) φ), with φ = `detection_dispersion`;
+        "removal" catches among the animals that the period's earlier passes left, and all are
+        released afterwards; "presence" records 1 if it detects any animal. Or give an
+        `Observation` of your own.
+
+    Examples
+    --------
+    >>> model = OpenPopulation(dynamics="constant")
+    >>> counts = [[[4], [6], [0], [2]]]
+    >>> rates = dict(abundance=5, survival=0.5, recruitment=2, detection=1)
+    >>> round(model.log_likelihood(counts, **rates), 6)
+    -11.453787
+    """
+
+    def __init__(
+        self,
+        dynamics: str = "constant",
+        initial: str = "poisson",
+        arrivals: str = "poisson",
+        observation: str | Observation = "binomial",
+    ) -> None:
+        distribution: Any = observation
+        if not isinstance(distribution, Observation):
+            distribution = chosen("observation", observation, OBSERVATIONS)
+        super().__init__(
+            chosen("initial", initial, INITIALS),
+            chosen("dynamics", dynamics, DYNAMICS),
+            chosen("arrivals", arrivals, ARRIVALS),
+            distribution,
+        )
+        self._options: dict[str, Any] = {"dynamics": dynamics, "initial": initial}
+        self._options |= {"arrivals": arrivals} if arrivals != "poisson" else {}
+        self._options |= {"observation": observation} if observation != "binomial" else {}
+
+    def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
+        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+
+        Survival and recruitment come in the caller's order. The other keys keep the model's:
+        abundance first, and detection last. At a rate of 0 or 1 the derivative is one-sided.
+        """
+        gradient = super().gradient(counts, **rates)
+        # The releases differ in the order of these two alone, and programs rely on either.
+        either = ("survival", "recruitment")
+        asked = (name for name in rates if name in either)
+        return {
+            name: gradient[name] for name in (next(asked) if x in either else x for x in gradient)
+        }
+
+    def __repr__(self) -> str:
+        return f"OpenPopulation({', '.join(f'{k}={v!r}' for k, v in self._options.items())})"
+
+    def describe(self) -> dict[str, Any]:
+        if isinstance(self._options.get("observation"), Observation):
+            raise ValueError(
+                "a model with an Observation of your own cannot be saved, since a saved fit "
+                f"holds no code; the observations {', '.join(OBSERVATIONS)} can"
+            )
+        return {"kind": "OpenPopulation", "options": dict(self._options)}
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "OpenPopulation":
+        return cls(**options)
+
+    def richer(self) -> dict[str, tuple[str, "OpenPopulation"]]:
+        """For each part with no overdispersion: the option that adds it, and that model."""
+        return {
+            source: (f'{option}="{rich}"', OpenPopulation(**self._options | {option: rich}))
+            for source, (option, plain, rich) in _RICHER.items()
+            if self._options.get(option, plain) == plain
+        }
