@@ -1,11 +1,13 @@
 """What one part of the code may know of another. import-linter holds the order of the layers."""
 
+import ast
 import inspect
 import pkgutil
 import re
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from importlib import import_module
 
 import pytest
@@ -89,3 +91,37 @@ print(loaded("numba", "pandas", "matplotlib"))
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert printed.splitlines() == ["[]", "['matplotlib']"]
+
+
+def folders(root, *tops):
+    files = [path for top in tops for path in (root / top).rglob("*.py")]
+    return sorted({path.parent for path in files})
+
+
+def test_no_folder_has_more_than_twelve_files(root):
+    for folder in folders(root, "spomlib", "tests", "tools", "benchmarks"):
+        files = [x for x in folder.iterdir() if x.is_file() and not x.name.startswith(".")]
+        assert len(files) <= 12, folder
+
+
+def test_the_folders_of_tests_are_those_of_the_library(root):
+    of_the_whole = {"browser", "release"}
+    for folder in folders(root, "tests"):
+        twin = folder.relative_to(root / "tests")
+        assert str(twin) in of_the_whole or (root / "spomlib" / twin).is_dir(), folder
+
+
+def test_each_package_names_what_it_holds_and_where_to_start(root):
+    for folder in folders(root, "spomlib"):
+        text = ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))) or ""
+        held = {x.stem for x in folder.glob("[!_]*") if x.suffix == ".py" or x.is_dir()}
+        assert held - set(re.findall(r"`(\w+)`", text)) == set(), folder
+        assert re.search(r"Start\s+(with|in|at)\s", text), folder
+
+
+def test_each_name_of_a_class_stands_for_one_thing(root):
+    trees = (ast.parse(path.read_text("utf-8")) for path in (root / "spomlib").rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    uses = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert len(uses) > 100
+    assert [name for name, times in uses.items() if times > 1] == []

@@ -23,7 +23,7 @@ from .optimize.trust_region import multistart
 from .posterior import Posterior
 from .protocol import Model
 from .random_effects.marginal import MarginalLikelihood
-from .random_effects.multistart import maximize_marginal
+from .random_effects.search import maximize_marginal
 
 
 @dataclass(frozen=True)
