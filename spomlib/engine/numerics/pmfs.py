@@ -12,18 +12,9 @@ from spomlib.common.types import Array, Integers
 
 from .arithmetic import Numbers, inverse, scale, times, total
 from .jit import jitable
+from .stirling import log_split
 
 _LOG_FACTORIALS = np.array([math.lgamma(n + 1) for n in range(256)])
-
-
-@jitable
-def _log_poisson(k: int, mean: float) -> float:
-    if k < len(_LOG_FACTORIALS):
-        return (k * math.log(mean) if k else 0.0) - mean - _LOG_FACTORIALS[k]
-    # Stirling's series, arranged so that the large terms cancel exactly.
-    log_ratio = math.log1p((k - mean) / mean) if k < 2 * mean < 4 * k else math.log(k / mean)
-    remainder = (1 - (1 - 2 / (7.0 * k * k)) / (30.0 * k * k)) / (12 * k)
-    return (k - mean) - k * log_ratio - 0.5 * math.log(2 * math.pi * k) - remainder
 
 
 @jitable
@@ -36,7 +27,7 @@ def log_binomial(k: int, n: int, p: float) -> float:
     if n < len(_LOG_FACTORIALS):
         ways = _LOG_FACTORIALS[n] - _LOG_FACTORIALS[k] - _LOG_FACTORIALS[n - k]
         return ways + k * math.log(p) + (n - k) * math.log1p(-p)
-    return _log_poisson(k, n * p) + _log_poisson(n - k, n * (1 - p)) - _log_poisson(n, float(n))
+    return log_split(float(k), float(n - k), p, 1 - p)
 
 
 @jitable

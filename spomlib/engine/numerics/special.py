@@ -1,35 +1,23 @@
-"""Log-probabilities in NumPy that keep their digits at any size. Counts need not be whole."""
+"""The log-probabilities of `stirling`, and some more, for arrays. They hold at any size."""
 
 from typing import Any
 
 import numpy as np
 from scipy.special import digamma, gammaln, xlogy
 
-#: From here on, Stirling's series is exact to rounding.
-_LARGE = 20.0
+from .stirling import LARGE, stirling_derivative, stirling_error
 
 
-def _stirling(x: Any) -> Any:
-    """log x! − log(√(2πx) (x/e)^x), for large x."""
-    z = 1 / (x * x)
-    return (1 / 12 - z * (1 / 360 - z * (1 / 1260 - z * (1 / 1680 - z / 1188)))) / x
-
-
-def _stirling_derivative(x: Any) -> Any:
-    z = 1 / (x * x)
-    return -z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z * (1 / 240 - z / 132))))
-
-
-def _at_own_mean(k: Any) -> Any:
+def at_own_mean(k: Any) -> Any:
     """log(k^k e^−k / k!) for |k|, which is about −log √(2πk)."""
     k = np.abs(np.asarray(k, dtype=float))
-    result, small = np.asarray(-0.5 * np.log(2 * np.pi * k) - _stirling(k)), k < _LARGE
+    result, small = np.asarray(-0.5 * np.log(2 * np.pi * k) - stirling_error(k)), k < LARGE
     few = k[small]
     result[small] = xlogy(few, few) - few - gammaln(few + 1)
     return result
 
 
-def _shortfall(k: Any, mean: Any, excess: Any) -> Any:
+def _deviance(k: Any, mean: Any, excess: Any) -> Any:
     """k log(k/mean) − excess, where the caller has excess = k − mean to full precision."""
     log_ratio = np.asarray(np.log1p(excess / mean))
     far = ~(np.abs(log_ratio) < 3)
@@ -41,15 +29,15 @@ def _shortfall(k: Any, mean: Any, excess: Any) -> Any:
 def _log_split(k: Any, rest: Any, p: Any, q: Any) -> Any:
     """log P(Bin(k + rest, p) = k), with q = 1 − p."""
     n, excess = k + rest, k * q - rest * p
-    ways = _at_own_mean(k) + _at_own_mean(rest) - _at_own_mean(n)
-    value = ways - _shortfall(k, n * p, excess) - _shortfall(rest, n * q, -excess)
+    ways = at_own_mean(k) + at_own_mean(rest) - at_own_mean(n)
+    value = ways - _deviance(k, n * p, excess) - _deviance(rest, n * q, -excess)
     return np.where((k >= 0) & (rest >= 0), value, -np.inf)
 
 
 @np.errstate(all="ignore")
 def log_poisson(k: Any, mean: Any) -> Any:
     """log P(Poi(mean) = k), arranged so that the large terms cancel exactly."""
-    return np.where(k < 0, -np.inf, _at_own_mean(k) - _shortfall(k, mean, 1.0 * k - mean))
+    return np.where(k < 0, -np.inf, at_own_mean(k) - _deviance(k, mean, 1.0 * k - mean))
 
 
 @np.errstate(all="ignore")
@@ -80,10 +68,6 @@ def log_beta_binomial(k: Any, n: Any, a: Any, b: Any) -> Any:
 @np.errstate(all="ignore")
 def digamma_step(x: Any, k: Any) -> Any:
     """1/x + 1/(x + 1) + ⋯ + 1/(x + k − 1)."""
-    large = (
-        np.log1p(k / x)
-        + k / (2 * x * (x + k))
-        + _stirling_derivative(x + k)
-        - _stirling_derivative(x)
-    )
-    return np.where(x < _LARGE, digamma(x + k) - digamma(x), large)
+    errors = stirling_derivative(x + k) - stirling_derivative(x)
+    large = np.log1p(k / x) + k / (2 * x * (x + k)) + errors
+    return np.where(x < LARGE, digamma(x + k) - digamma(x), large)

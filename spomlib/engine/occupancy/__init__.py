@@ -1,0 +1,6 @@
+"""The likelihood of patches that are occupied or empty, and the metapopulation capacity.
+
+Start with `chain`, which holds the rates and one year's transition. `dispersal` sums over pairs of
+patches. `exact` follows the joint state of the uncertain patches, and `mean_field` each alone.
+`capacity` has the leading eigenvalue.
+"""

@@ -1,7 +1,10 @@
-"""Patch occupancy: one year's transition, and the filter that keeps one probability a patch.
+"""Patch occupancy: a model at given rates, and one year's transition.
 
-Arrays have the axes (year, patch). A patch is *reached* with probability
-c = 1 − (1 − colonization) e^{−pressure}, independently of the others given last year's states.
+    P(Z_{t+1, i} = 1 | Z_t) = s_i (Z_{t, i} + (1 − Z_{t, i}) c_i),     c_i = 1 − (1 − γ_i) e^{−h_i}.
+
+That is for colonization before extinction; `PHASES` has the other orders. A patch is *reached* with
+probability c, independently of the others given last year's states. Here γ is `colonization`, and h
+the pressure of `dispersal`. Arrays have the axes (year, patch).
 """
 
 from collections.abc import Callable
@@ -9,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spomlib.common.types import Array, Integers, Mask
+from spomlib.common.types import Array, Mask
 
-from .dispersal import DispersalKernel, add_evidence, add_gradient, add_pressure
+from .dispersal import DispersalKernel, add_gradient, add_pressure
 
 #: A patch in state z that is reached must still survive the year if a + b z is 1, for these (a, b).
 PHASES = {"CE": (1, 0), "simultaneous": (0, 1), "rescue": (0, 0)}
@@ -89,74 +92,3 @@ class OccupancyChain(NamedTuple):
         gradient["emission"][t] += found[2]
         gradient["distance"] += found[3]
         return found[0]
-
-
-class MeanFieldFilter:
-    """The filter that treats the patches as independent after each year's visits.
-
-    It is exact without dispersal, and where every state is known.
-    """
-
-    def __init__(self, chain: OccupancyChain) -> None:
-        self._chain, unseen, pressures = chain, 1.0 - chain.seen, np.zeros(chain.survival.shape)
-        #: Given all earlier visits: the probability of being occupied, and that of this year's
-        #: visits.
-        self.predicted, self.likelihood, self._pi = np.empty((3, *chain.seen.shape))
-        if chain.kernel is None:
-            # Every year's probabilities from an empty and from an occupied patch.
-            ends = chain.transition(..., np.array([0, 1])[:, None, None], pressures)
-            from_empty, from_occupied = np.stack([ends.occupied, ends.empty], axis=2)
-        occupied, empty = chain.occupancy, 1 - chain.occupancy
-        for t, pi in enumerate(self._pi):
-            self.predicted[t], joint = occupied, occupied * chain.weight[t]
-            self.likelihood[t] = total = joint + empty * unseen[t]
-            np.divide(joint, np.maximum(total, 5e-324), out=pi)
-            if t == len(pressures):
-                break
-            if chain.kernel is None:
-                occupied, empty = (1 - pi) * from_empty[t] + pi * from_occupied[t]
-            else:
-                pressures[t] = chain.pressure(t, pi)
-                step = chain.transition(t, pi, pressures[t])
-                occupied, empty = step.occupied, step.empty
-        self._steps = chain.transition(..., self._pi[:-1], pressures)
-        # The derivative of log L in `predicted` is own + later × that of the later years in π.
-        self._own = (chain.weight - unseen) / self.likelihood
-        self._later = chain.weight * unseen / self.likelihood / self.likelihood
-
-    def gradient(self) -> dict[str, Array]:
-        chain, steps, gradient = self._chain, self._steps, self._chain.zero_gradient()
-        by_state, by_pressure = steps.by_state(), steps.by_pressure()
-        by_pi = np.zeros(self._pi.shape)
-        for t in reversed(range(len(by_state))):
-            g = self._own[t + 1] + self._later[t + 1] * by_pi[t + 1]
-            by_pi[t] = g * by_state[t]
-            if chain.kernel is not None:
-                by_pi[t] += chain.carry_back(t, self._pi[t], g * by_pressure[t], gradient)
-        g = self._own + self._later * by_pi
-        return gradient | {
-            "occupancy": g[0],
-            "survival": g[1:] * steps.by_survival(),
-            "colonization": g[1:] * steps.by_colonization(),
-            "weight": self._pi * (1 + (1 - self._pi) * by_pi),
-        }
-
-    def posterior(self) -> Array:
-        """Each patch's later fate, and each neighbour's, counts as independent evidence."""
-        smoothed, by_pi = self._pi.copy(), np.zeros(self._pi.shape[1])
-        by_state, by_pressure = self._steps.by_state(), self._steps.by_pressure()
-        for t in reversed(range(len(by_state))):
-            pi, g = self._pi[t], self._own[t + 1] + self._later[t + 1] * by_pi
-            own = np.maximum(1 + np.array([1 - pi, -pi]) * g * by_state[t], 1e-99)
-            evidence = np.log(own[0] / own[1])
-            self._chain.sweep(add_evidence, t, pi, g * by_pressure[t], evidence)
-            odds = np.exp(evidence.clip(-300, 300))
-            total = pi * odds + (1 - pi)
-            smoothed[t], by_pi = pi * odds / total, (odds - 1) / total * (pi > 0) * (pi < 1)
-        return smoothed
-
-    def filtered(self) -> Array:
-        return self._pi.copy()
-
-    def draw_last(self, size: int, rng: np.random.Generator) -> Integers:
-        return rng.binomial(1, self._pi[-1], (size, self._pi.shape[1]))

@@ -1,8 +1,9 @@
 """Patch occupancy, summed over every state of the patches that are uncertain in each year.
 
-Given this year's state the patches move independently, so the distribution of the next is a
-product. Split into two halves, it makes the sum over 2^m by 2^m pairs of states one product of thin
-matrices.
+    α_t(z′) = e_t(z′) Σ_z α_{t−1}(z) Π_i P(z′_i | z).
+
+Given this year's state the patches move independently, hence the product. Split into two halves, it
+makes the sum over 2^m by 2^m pairs of states one product of thin matrices.
 """
 
 import numpy as np
@@ -59,13 +60,13 @@ class ExactFilter:
         self._pmfs, self._pressures = [np.ones(1)], dict[int, list[Array]]()
         for t, (seen, weight) in enumerate(zip(chain.seen, chain.weight, strict=True)):
             empty, occupied, _ = self._probabilities(t)
-            chance = occupied * weight + empty * ~seen
+            visits = occupied * weight + empty * ~seen
             # Patch by patch, the visits reweigh last year's states.
-            logs = np.log(np.column_stack([self._pmfs[t], chance])).cumsum(axis=1)
+            logs = np.log(np.column_stack([self._pmfs[t], visits])).cumsum(axis=1)
             before = np.exp(logs - logs.max(axis=0))
             before /= before.sum(axis=0)
             self.predicted[t] = (before[:, :-1] * occupied).sum(axis=0)
-            self.likelihood[t] = np.nan_to_num((before[:, :-1] * chance).sum(axis=0), nan=1)
+            self.likelihood[t] = np.nan_to_num((before[:, :-1] * visits).sum(axis=0), nan=1)
             if not self.likelihood[t].all():
                 break
             left, right = self._halves(t, empty, occupied)

@@ -1,5 +1,9 @@
-"""A one-stage model at given rates, as every method takes it, and what every method returns."""
+"""A one-stage model at given rates, as every route takes it, and what every route returns.
 
+N_1 ~ initial,     N_{t+1} = Bin(N_t, ω) + arrivals of mean μ(N_t),     y_tv ~ observation(N_t).
+"""
+
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +48,22 @@ class VisitDistribution(Protocol):
     def below(self, y: Any, n: Any, *rates: Any) -> Any: ...
 
 
+@dataclass
+class WarmStart:
+    """What calls on one survey leave for the next. It moves no result beyond the tolerance."""
+
+    #: (site,): the first site that has the same counts.
+    twins: Integers | None = None
+    #: (site, period): the Taylor orders that sufficed, by tolerance.
+    orders: dict[float, Integers] = field(default_factory=dict)
+    #: (site, period): the lattice's caps, by tolerance and by the pmfs that were kept.
+    caps: dict[tuple[float, int], Integers] = field(default_factory=dict)
+    #: The length of lattice that sufficed.
+    length: int = 0
+    #: The same for the survey whose removal passes are pooled.
+    pooled: "WarmStart | None" = None
+
+
 class CountChain(NamedTuple):
     """N′ = Bin(N, ω) + arrivals of mean μ(N), seen through visits."""
 
@@ -66,12 +86,16 @@ class CountChain(NamedTuple):
     #: Whether each visit is Bin(N, p). The derivative by p then follows from the mean, and is left
     #: out.
     binomial: bool
-    #: What earlier calls learnt, which saves time.
-    hints: dict[Any, Any]
+    warm: WarmStart
     #: Whether each period's distribution is given the counts so far alone. The backward sweep then
     #: starts afresh at every period, and adds up the posteriors of all the shorter surveys, so the
     #: states that it approves carry each of them. The derivatives have no meaning.
     filtering: bool = False
+
+
+def periods_counted(y: Integers) -> Integers:
+    """For each site, the periods up to its last count: at least one."""
+    return ((y >= 0).any(axis=2) * np.arange(1, y.shape[1] + 1)).max(axis=1).clip(min=1)
 
 
 class Smoothed(NamedTuple):

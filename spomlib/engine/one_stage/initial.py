@@ -1,8 +1,11 @@
 """The first period's distribution of abundance, as the compiled routines for one stage need it.
 
-A distribution is a kind, a mean λ, and one further number: the dispersion, the zero inflation or
-the number of patches. Both compiled routines ask for the coefficients of its generating function at
-s = 1 − q + r z. The lattice has q = r = 1, where they are the pmf.
+With c_k the coefficients of its generating function at s = 1 − q + r z, and λ its mean:
+
+    c_{k+1} = c_k λr/(k + 1)     (Poisson),     times (κ ± k)/(κ ± λq)     (the others).
+
+The further number κ is the negative binomial's dispersion (+), the number of patches (−), or else
+the zero inflation. The lattice has q = r = 1, where the coefficients are the pmf.
 """
 
 import math

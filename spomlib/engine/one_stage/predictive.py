@@ -1,4 +1,9 @@
-"""The distribution of each count given all earlier ones, from which quantile residuals come."""
+"""The distribution of each count given all earlier ones, from which quantile residuals come.
+
+    P(Y < y | earlier counts) = Σ_n π(n) P(Y < y | n).
+
+At a year's first visit π is α_{t−1} Q, normalised. Each visit then multiplies it by P(y | n).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +13,9 @@ import numpy as np
 from spomlib.common.types import Array, Integers
 
 from .chain import CountChain, Smoothed
+from .lattice.driver import by_lattice, caps_of
 from .lattice.sweeps import PREDICTED
 from .lattice.tables import DistinctVisits
-from .likelihood import by_lattice, caps_of
 from .strided import driver as strided
 
 #: The engine's tolerance, the error that a cap may cause, and the sites that are taken at once.
@@ -56,13 +61,13 @@ def _given_earlier(chain: CountChain, sites: Integers) -> Array:
     n = np.arange(len(pmf)) + (lowest - sizes.cumsum() + sizes)[cell]
     mass, found = np.ones(len(sizes)), np.empty((2, len(sizes), chain.y.shape[2]))
 
-    def chance(y: Any, n: Any, *rates: Any) -> Any:
+    def probability(y: Any, n: Any, *rates: Any) -> Any:
         return np.exp(observation.log_pmf(y, n, *rates))
 
     for v, which in enumerate(records.which.reshape(len(sizes), -1).T):
         row = which[cell]
         fewer = np.bincount(cell, pmf * _at(observation.below, records, row, n), len(sizes)) / mass
-        pmf = pmf * _at(chance, records, row, n) / mass[cell]
+        pmf = pmf * _at(probability, records, row, n) / mass[cell]
         equal = np.bincount(cell, pmf, len(sizes))
         found[..., v] = np.where(which < 0, np.nan, [fewer, fewer + equal])
         mass = np.where(which < 0, 1.0, equal)

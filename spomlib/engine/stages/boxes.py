@@ -1,7 +1,12 @@
-"""The exact method for several stages: grow each site's box until its faces carry no weight."""
+"""The exact method for several stages: grow each site's box until its faces carry no weight.
+
+The gradient is Fisher's identity. For a rate γ at which K events befall N animals,
+
+    ∂ log L/∂γ = E(K | counts)/γ − E(N | counts).
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +14,9 @@ from spomlib.common.types import Array, Integers, Mask
 
 from ..limits import MAX_ABUNDANCE, MAX_CELLS, SiteLimitError
 from ..numerics.arithmetic import PLAIN, WIDE
-from ..numerics.jit import over_sites
+from ..numerics.threads import over_sites
 from . import lattice as lattice
-from .chain import SmoothedStages, StageChain
+from .chain import Box, SmoothedStages, StageChain, StageWarmStart
 from .lattice import SiteHistory, SmoothedBox, Unclassified
 from .moments import filtered
 from .operations import ARRIVE, BIRTH, DROP, KEEP, MOVE, NONE, Operation, plan
@@ -19,21 +24,14 @@ from .operations import ARRIVE, BIRTH, DROP, KEEP, MOVE, NONE, Operation, plan
 _ADVICE = "method='saddlepoint' takes any number of animals"
 
 
-class Box(NamedTuple):
-    #: (period, stage): the highest abundance.
-    tops: Integers
-    #: (operation,): the most that it adds.
-    reach: Integers
-
-
 def exact_likelihood(
     model: StageChain,
     tolerance: float,
-    hints: dict[Any, Any],
+    warm: StageWarmStart,
     joints: dict[int, Any] | None = None,
     filtering: bool = False,
 ) -> SmoothedStages:
-    """Solve every site. `hints` keeps the boxes that sufficed, as the start for the next call.
+    """Solve every site, from the boxes that sufficed in the last call.
 
     `joints` is filled with each site's joint posterior pmf by period. With `filtering` that is
     given the counts so far, and only the likelihood is right besides. The gradient is 0 where its
@@ -53,7 +51,7 @@ def exact_likelihood(
     log_likelihood, mean = np.full(sites, -math.inf), np.zeros((sites, periods, stages))
     added, source = np.zeros((2, sites, len(operations)))
 
-    boxes = _remembered(hints.setdefault(tuple(interval), {}), tolerance)
+    boxes = _remembered(warm.boxes.setdefault(tuple(interval), {}), tolerance)
     guesses = _first_tops(model, tolerance) if len(boxes) < sites else ()
     # A few sites take most of the time, so they go first, one at a time.
     queue = np.argsort(-model.y.sum(axis=(1, 2, 3)), kind="stable")

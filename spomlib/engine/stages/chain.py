@@ -1,10 +1,18 @@
-"""What the exact method and the saddlepoint for several stages both take, and both give."""
+"""What the exact method and the saddlepoint for several stages both take, and both give.
 
+N_{t+1, j} = Σ_i (those of N_{t, i} that move to j, each with probability P_ij)
+             + Poi(Σ_i N_{t, i} γ_ij + ι_j),
+y_{t, c} ~ Bin(Σ of N_{t, j} over the stages of class c, p_c).
+"""
+
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spomlib.common.types import Array, Integers, Mask
+
+from .operations import Operation
 
 
 class StageChain(NamedTuple):
@@ -65,6 +73,23 @@ class StageChain(NamedTuple):
             clash |= (self.unclassified[:, t] > spare).any(axis=1)
             most = most.clip(max=room)
         return clash
+
+
+class Box(NamedTuple):
+    #: (period, stage): the highest abundance.
+    tops: Integers
+    #: (operation,): the most that it adds.
+    reach: Integers
+
+
+@dataclass
+class StageWarmStart:
+    """What calls on one survey leave for the next. It moves no result beyond the tolerance."""
+
+    #: The boxes that sufficed, by the operations of a time step, the tolerance and the site.
+    boxes: dict[tuple[Operation, ...], dict[float, dict[int, Box]]] = field(default_factory=dict)
+    #: The last saddlepoints.
+    theta: Array | float = 0.0
 
 
 class SmoothedStages(NamedTuple):

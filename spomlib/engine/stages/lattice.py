@@ -1,5 +1,9 @@
 """The likelihood of one site with several stages, on a box of abundances.
 
+    α_t = (α_{t−1} Q_1 ⋯ Q_m) e_t,     L = Σ α_T,
+
+where α has an axis for each stage, and the Q are the `operations` of one time step.
+
 The compiled routine takes the box as given: a top for each stage and period, and a reach for each
 operation. It returns the posterior distribution of each of those numbers, which shows whether the
 box was large enough, and whose means give the gradient.
@@ -52,7 +56,7 @@ class SiteHistory(NamedTuple):
     starts: Integers
     #: (operation, 2): the rate, and for a move 1 less the rate.
     rates: Array
-    #: As in `chain.Chain`. The joints are then filtered, and the other pmfs serve to judge the box.
+    #: As in `CountChain`. The joints are then filtered, and the other pmfs serve to judge the box.
     filtering: bool
 
 
@@ -104,8 +108,8 @@ def forward_backward(
         weight, log_max = _observation(site, t, sizes, kind)
         if others is not None:
             for v in np.flatnonzero(others.y[t] >= 0):
-                for i, chance in enumerate(_unclassified(site, others, t, v, sizes, NONE, kind)):
-                    weight[i] = times(weight[i], chance)
+                for i, mass in enumerate(_unclassified(site, others, t, v, sizes, NONE, kind)):
+                    weight[i] = times(weight[i], mass)
         for i in range(len(state)):
             state[i] = times(state[i], weight[totals[i]])
         mass = total(state, len(state))
@@ -338,9 +342,9 @@ def _apply_adjoint(
             if size > done:
                 add_multiple(out, here + done, weight, adjoint, at + done, size - done)
                 product = plus(product, dot(x, here + done, adjoint, at + done, size - done))
-            chance = as_float(times(product, weight))
-            added[k] += chance
-            source_mean += (n - k if event == MOVE else n) * chance
+            mass = as_float(times(product, weight))
+            added[k] += mass
+            source_mean += (n - k if event == MOVE else n) * mass
     return out, source_mean
 
 
@@ -433,9 +437,9 @@ def _unclassified(
             max(site.y[t, c, v], 0),
         )
         for i, n, k in np.ndindex(len(earlier) // width, max(size - counted, 0), width):
-            chance = times(table[n * width + k], k if c == marked else 1.0)
+            mass = times(table[n * width + k], k if c == marked else 1.0)
             at = (i * size + counted + n) * width + k
-            add_multiple(sums, at, chance, earlier, i * width, width - k)
+            add_multiple(sums, at, mass, earlier, i * width, width - k)
     return sums[width - 1 :: width]
 
 

@@ -1,5 +1,9 @@
 """Approximate distributions of counts with stages, from their means and variances.
 
+With P the transitions, γ the fecundity and A = P + γ, the mean m and the covariance C move on as
+
+    m′ = m A + ι,     C′ = Aᵀ C A − Pᵀ diag(m) P + diag(m′).
+
 A number is taken to be binomial, Poisson or negative binomial, with its own mean and variance.
 That family is closed under thinning, and includes the distribution of the animals that were missed.
 """
@@ -65,18 +69,18 @@ def _visited(prior: Array, y: Integers, p: Array, ends: Array | None) -> tuple[A
     missed, weight = _on_grid(odds * (total + excess * y1), excess * odds, (1 - p1) * unseen)
     n = y1 + missed
     if ends is not None:
-        counts, chances = _on_grid(p1 * total, p1 * excess, p1 * unseen)
-        stride, chances = counts[:, 1:2] - counts[:, :1], softmax(chances, axis=1)
+        counts, pmf = _on_grid(p1 * total, p1 * excess, p1 * unseen)
+        stride, pmf = counts[:, 1:2] - counts[:, :1], softmax(pmf, axis=1)
         reached = ((np.stack([y1 - 0.5, y1 + 0.5]) - counts) / stride + 0.5).clip(0, 1)
     for v in range(y.shape[1]):
-        k, chance, later = y[:, v, None], p[:, v, None], first != v
+        k, p_v, later = y[:, v, None], p[:, v, None], first != v
         if ends is not None:
             top = np.stack([k - 1, k])
-            tail = betainc((n - top).clip(min=1), top.clip(min=0) + 1, 1 - chance)
+            tail = betainc((n - top).clip(min=1), top.clip(min=0) + 1, 1 - p_v)
             given = np.where(top < 0, 0, np.where(top < n, tail, 1)) * softmax(weight, axis=1)
-            ends[..., v] = np.where(later, given, reached * chances).sum(axis=-1)
+            ends[..., v] = np.where(later, given, reached * pmf).sum(axis=-1)
         spare = (n - k).clip(min=0)
-        fit = gammaln(n + 1) - gammaln(spare + 1) + xlog1py(spare, -chance.clip(max=1 - 1e-12))
+        fit = gammaln(n + 1) - gammaln(spare + 1) + xlog1py(spare, -p_v.clip(max=1 - 1e-12))
         weight = weight + later * (fit - 1e3 * (k - n).clip(min=0))
     weight = softmax(weight, axis=1)
     mean = (weight * n).sum(axis=1)
@@ -103,9 +107,8 @@ def matched(function: str, x: Any, mean: Any, variance: Any) -> Array:
     narrow = excess < -1e-6
     trials = np.maximum(np.round(mean[narrow] / -excess[narrow]), np.ceil(mean[narrow] - 1e-6))
     trials = trials.clip(min=1)
-    out[narrow] = getattr(stats.binom, function)(
-        x[narrow], trials, (mean[narrow] / trials).clip(max=1)
-    )
+    p = (mean[narrow] / trials).clip(max=1)
+    out[narrow] = getattr(stats.binom, function)(x[narrow], trials, p)
     x, mean, excess = x[~narrow], mean[~narrow], excess[~narrow].clip(min=1e-6)
     out[~narrow] = getattr(stats.nbinom, function)(x, mean / excess, 1 / (1 + excess))
     return out

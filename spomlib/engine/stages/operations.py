@@ -1,5 +1,7 @@
 """One time step of a model with stages, as a sequence of elementary operations.
 
+    Q = Q_1 ⋯ Q_m,     where each adds k ~ Poi(ι_j), Poi(γ_ij N_i) or Bin(N_i, P_ij) to stage j.
+
 The lattice has an axis for each stage now, and one for each stage next period. An operation adds
 a random number k to one of the latter. The cost is the product of the axes in use, so the order
 matters: it is chosen to keep as few in use at once as it can.

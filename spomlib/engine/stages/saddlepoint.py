@@ -15,14 +15,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from spomlib.common.types import Array, Integers
 
 from ..limits import SiteLimitError
 from ..numerics.arithmetic import add_multiple
-from ..numerics.jit import compiled, jitable, over_sites
-from .chain import SmoothedStages, StageChain
+from ..numerics.jit import compiled, jitable
+from ..numerics.special import at_own_mean
+from ..numerics.threads import over_sites
+from .chain import SmoothedStages, StageChain, StageWarmStart
 
 #: It stands in for a generating function of 0, so that ratios keep their limits.
 _TINY = 1e-100
@@ -78,10 +79,10 @@ class Adjoints(NamedTuple):
 def saddlepoint_likelihood(
     model: StageChain,
     tolerance: float,
-    hints: dict[Any, Any],
+    warm: StageWarmStart,
     covariances: dict[int, Any] | None = None,
 ) -> SmoothedStages:
-    """Solve every site, from the saddlepoints in `hints`.
+    """Solve every site, from the saddlepoints of the last call.
 
     `covariances` is filled with each site's Cov(N | counts), by (period, stage, stage).
     """
@@ -101,11 +102,9 @@ def saddlepoint_likelihood(
     spread = model.members[:, None, :, None] * fate[:, :, None]
     rates[:, :, S:, :D] = np.tensordot(model.recorded, spread)
 
-    n = y.clip(1, 1000)  # Beyond that Stirling's error falls like 1/y, and this formula fails.
-    stirling = (gammaln(n) + n - np.log(n) * (n - 0.5) - np.log(2 * np.pi) / 2) * n / y.clip(min=1)
-    scale = 2 * np.pi * np.exp(2 * stirling)
+    scale = np.exp(-2 * at_own_mean(y.clip(min=1))) / y.clip(min=1)
     stay = np.tile(np.arange(S + visits) >= S, periods).astype(float)
-    theta, log_likelihood = hints.get("theta", np.zeros(y.shape)).copy(), np.empty(sites)
+    theta, log_likelihood = np.zeros(y.shape) + warm.theta, np.empty(sites)
     gradient, mean = np.zeros(rates.shape), np.zeros(y.shape)
 
     def work(share: Integers) -> None:
@@ -114,10 +113,9 @@ def saddlepoint_likelihood(
             own = [a[i].reshape(-1, *a.shape[3:]) for a in (rates, y, scale, theta, gradient, mean)]
             # The counts themselves settle their order, so that the classes' order changes nothing.
             chain = Steps(own[0], own[1], own[2], stay, D + np.lexsort(own[1][:, D:]))
+            adjoints = Adjoints(*own[4:])
             for _ in range(2):  # The last saddlepoint may be a worse start than none.
-                log_likelihood[i] = _site_likelihood(
-                    chain, tilt, own[3], tolerance, Adjoints(*own[4:])
-                )
+                log_likelihood[i] = _site_likelihood(chain, tilt, own[3], tolerance, adjoints)
                 if not math.isnan(log_likelihood[i]):
                     break
                 theta[i] = 0
@@ -133,7 +131,7 @@ def saddlepoint_likelihood(
     if (model.recorded == 1).any():
         # The young of a parent that a census rules out can outweigh `_TINY`, and seem possible.
         log_likelihood[model.impossible()] = -np.inf
-    log_likelihood[failed], hints["theta"] = -np.inf, theta
+    log_likelihood[failed], warm.theta = -np.inf, theta
     by_record = np.tensordot(gradient[:, :, S:, :D], spread, ((3, 4), (2, 3)))
     by_moves, *by_gains = (gradient[:, 1:, S - 1, row, :D] for row in rows)
     if model.survivors:  # The chain rule, through each row's sum and its shares of that sum.
@@ -312,10 +310,8 @@ def _log_determinant(chain: Steps, tilt: Tilted, by_tilted: Array, by_mean: Arra
             by_mean[k - 1, i] -= chain.stay[k] * B[i, i]
             for j in range(fates):
                 row[j], fated = _dot(B[j], A[i], fates), _dot(B[j], tilted[i], fates)
-                by_tilted[k, stages + i, j] = by_projection = 2 * _dot(
-                    B[j], tilt.carried[k, i], fates
-                )
-                by_tilted[k, i, j] = by_projection - 2 * tilt.mean[k - 1, i] * fated
+                by_tilted[k, stages + i, j] = by_A = 2 * _dot(B[j], tilt.carried[k, i], fates)
+                by_tilted[k, i, j] = by_A - 2 * tilt.mean[k - 1, i] * fated
                 by_mean[k - 1, i] -= tilted[i, j] * fated
             for j in range(stages):
                 by_cov[k - 1, i, j] = _dot(row, A[j], fates)

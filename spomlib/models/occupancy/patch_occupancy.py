@@ -12,7 +12,8 @@ from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers, Seed
 from spomlib.engine.occupancy import capacity as occupancy_capacity
 from spomlib.engine.occupancy import exact as exact_sum
-from spomlib.engine.occupancy.chain import PHASES, MeanFieldFilter, OccupancyChain, PatchTransition
+from spomlib.engine.occupancy.mean_field import MeanFieldFilter
+from spomlib.engine.occupancy.chain import PHASES, OccupancyChain, PatchTransition
 from spomlib.engine.occupancy.dispersal import POWERS, DispersalKernel, Landscape, kernel_at
 from spomlib.engine.occupancy.exact import ExactFilter
 from spomlib.fitting.parameters import Parameter, Rates, over_interval

@@ -1,5 +1,7 @@
 """The rows of a lattice's transition matrix, each made when it is first needed.
 
+    Q(N, N′) = Σ_j P(Bin(N, ω) = j) P(N′ − j arrive, of mean μ(N)).
+
 The row of N leaves out one survivor's trial, and one arrival's where arrivals are binomial. Shifts
 of it then give both the whole row and its derivatives. Negative binomial arrivals allow no such
 shift, so their row has three blocks: P(N′), and the same weighted by J and by H(J), where J is the
@@ -18,8 +20,8 @@ from ...numerics.arithmetic import Numbers, add_multiple, below, clear, copy, ex
 from ...numerics.jit import jitable
 from ...numerics.pmfs import sum_band, sum_pmf
 
-#: The columns of `TransitionRows.where`: when a row was made, its first state, its length, its place in the
-#: store, and the state at which it was cut.
+#: The columns of `TransitionRows.where`: when a row was made, its first state, its length, its
+#: place in the store, and the state at which it was cut.
 STAMP, LOW, SIZE, PLACE, REACH = range(5)
 
 #: In `TransitionRows.state`: how often the store was emptied, and the numbers in use.
@@ -107,10 +109,10 @@ def make_dispersed_row(
     while log_probability < -depth and first < min(mu, reach):
         log_probability += math.log(odds * (k + first) / (first + 1))
         first, harmonic = first + 1, harmonic + 1 / (k + first)
-    count, chance = 0, exp(pmf, log_probability if log_probability >= -depth else -math.inf)
-    while first + count <= reach and not below(chance, floor):
-        pmf[count] = chance
-        chance = times(chance, odds * (k + first + count) / (first + count + 1))
+    count, mass = 0, exp(pmf, log_probability if log_probability >= -depth else -math.inf)
+    while first + count <= reach and not below(mass, floor):
+        pmf[count] = mass
+        mass = times(mass, odds * (k + first + count) / (first + count + 1))
         count += 1
     if not survival:
         copy(rows.store[_claim(rows, where, first, count, 1) :], pmf, count)

@@ -1,5 +1,7 @@
 """The likelihood of any model of one stage, on windows of abundance that choose themselves.
 
+    α_t(n) = e_t(n) Σ_m α_{t−1}(m) Q(m, n),     β_{t−1}(m) = Σ_n Q(m, n) e_t(n) β_t(n).
+
 N′ = Bin(N, ω) + arrivals, whose mean μ(N) comes in a table. The forward sweep drops what has a
 probability under e^−depth given the counts so far. The adjoint sweep then shows how far later
 counts could have raised such a probability, and so which depth the tolerance calls for.
@@ -286,9 +288,9 @@ def _forward(
                 if size <= 0:
                     continue
                 a, b = _last_trials(survival, mu, model.patches, n)
-                chances = (1 - a) * (1 - b), a * (1 - b) + b * (1 - a), a * b
+                extra = (1 - a) * (1 - b), a * (1 - b) + b * (1 - a), a * b
                 for more in range(1 + (a > 0) + (b > 0)):
-                    add_multiple(work, low + more, times(alpha, chances[more]), store, place, size)
+                    add_multiple(work, low + more, times(alpha, extra[more]), store, place, size)
                 start, stop, effort = min(start, low), max(stop, low + size + 2), effort + size
 
         if capped:

@@ -1,4 +1,7 @@
-"""A model's parts at each abundance, since the lattice's compiled routine cannot call them."""
+"""A model's parts at each abundance, since the lattice's compiled routine cannot call them.
+
+They are μ(N), from which the rows of Q are made, and log P(y | N), which adds up to log e_t(N).
+"""
 
 import math
 from typing import NamedTuple
@@ -17,7 +20,7 @@ def of_sites(array: Array, sites: Integers) -> Array:
 
 
 def arrivals_table(chain: CountChain, sites: Integers, length: int) -> tuple[Array, Array, bool]:
-    """μ and its derivatives as `lattice.TabulatedChain` holds them, and whether some μ underflows."""
+    """μ and its derivatives as `TabulatedChain` holds them, and whether some μ underflows."""
     own = of_sites(chain.terms, sites)
     terms, underflows = [own[..., j, None] for j in range(2, own.shape[2])], []
     # A few far points show whether anything arrives beyond the table's end.
@@ -62,14 +65,14 @@ class DistinctVisits(NamedTuple):
 
     @np.errstate(all="ignore")
     def table(self, chain: CountChain, length: int) -> tuple[Array, Array, Array]:
-        """`records`, `record_maxima` and `record_gradient` of `lattice.TabulatedChain`."""
+        """`records`, `record_maxima` and `record_gradient` of `TabulatedChain`."""
         n, observation = np.arange(length) - self.taken, chain.observation
         logs = np.where(n >= 0, observation.log_pmf(self.y, n.clip(min=0), *self.rates), -np.inf)
         if not (logs <= 1e-9).all():
             row, at = np.argwhere(~(logs <= 1e-9))[0]
             raise ValueError(
-                f"log_pmf of {observation!r} gives {logs[row, at]} for y = {self.y[row, 0]} and n = "
-                f"{n[row, at]}, which is not the logarithm of a probability"
+                f"log_pmf of {observation!r} gives {logs[row, at]} for y = {self.y[row, 0]} and "
+                f"n = {n[row, at]}, which is not the logarithm of a probability"
             )
         maxima = np.where(logs.argmax(axis=1) < length - 1, logs.max(axis=1), 0.0)
         # A record that calls for more animals than the table holds is not impossible.

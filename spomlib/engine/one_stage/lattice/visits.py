@@ -1,5 +1,8 @@
 """Beta-binomial and presence records in the lattice's compiled routine.
 
+    beta-binomial     P(y | N + 1)/P(y | N) = (N + 1)((1 − p)φ + N − y)/((N + 1 − y)(N + φ))
+    presence          P(0 | N) = (1 − p)^N
+
 Any distribution can come as a table, but where its rates differ from visit to visit the table costs
 fifty times the likelihood. These two are worked out on each period's window alone.
 """

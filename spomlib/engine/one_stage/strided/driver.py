@@ -1,5 +1,7 @@
 """One stage at any abundance: the sum over paths, from every h-th abundance with weight h.
 
+    α_t(n) ≈ e_t(n) h Σ_{m = a, a + h, …} α_{t−1}(m) Q(m, n).
+
 Where abundance is high the summand is a smooth hump, and the error of that rule falls like a
 Gaussian in the hump's width over h. Some forty states a period serve for any number of animals.
 """
@@ -15,7 +17,7 @@ from spomlib.common.limits import MAX_VALUES, refuse_over
 from spomlib.common.types import Array, Integers
 
 from ...limits import MAX_CELLS, SiteLimitError
-from ...numerics.jit import over_sites
+from ...numerics.threads import over_sites
 from ..chain import CountChain, PackedPmfs, Smoothed
 from ..initial import POISSON
 from .grids import OFFSET, Filtered, GridSearch, NoGrid, SweptGrid
@@ -139,26 +141,26 @@ def _each(chain: CountChain, sites: Integers, work: Callable[[int], None]) -> In
 def _record(site: GridSearch, found: SweptGrid, sums: Array, out: Smoothed, row: int) -> None:
     """Each derivative of the likelihood is the posterior mean of that of one of its factors."""
     chain, grid, period, periods = site.chain, found.grid, found.period, len(site.y)
-    chance, n, terms = found.chances, grid.states, site.terms[:, period]
+    pmf, n, terms = found.posterior, grid.states, site.terms[:, period]
 
     def by_period(values: Array) -> Array:
         return np.add.reduceat(np.where(np.isfinite(values), values, 0.0), grid.starts[:-1])
 
-    chance /= by_period(chance)[period]
+    pmf /= by_period(pmf)[period]
     least = n[grid.starts[:-1]]
-    mean = least + by_period(chance * (n - least[period]))
+    mean = least + by_period(pmf * (n - least[period]))
     out.status[row], out.log_likelihood[row] = 0, found.log_likelihood
     out.mean[row, :periods] = mean
-    out.variance[row, :periods] = by_period(chance * (n - mean[period]) ** 2)
+    out.variance[row, :periods] = by_period(pmf * (n - mean[period]) ** 2)
     out.first_gradient[row] = [
-        by_period(chance * x)[0] for x in chain.initial.gradient(n, *site.first)
+        by_period(pmf * x)[0] for x in chain.initial.gradient(n, *site.first)
     ]
     by_mean = sums[:, 1] / (grid.arrivals * (1 + grid.arrivals / grid.shape[period]))
     by_term = [sums[:, 0] / (terms[0] * (1 - terms[0])), sums[:, 2]]
     by_term += [by_mean * derivative for derivative in chain.dynamics.gradient(n, *terms[2:])]
     out.term_gradient[row, : periods - 1] = by_period(np.stack(by_term, axis=1))[:-1]
     if not chain.binomial:
-        weight = chance[:, None] * site.made[period]
+        weight = pmf[:, None] * site.made[period]
         by_rate = [
             weight * derivative for derivative in chain.observation.slopes(*site.visits(period, n))
         ]
@@ -172,7 +174,7 @@ def _filled_in(found: SweptGrid) -> PackedPmfs:
     if sizes.sum() > MAX_CELLS:
         raise NoGrid
     pmfs = []
-    for samples, size in zip(np.split(found.chances, starts[1:-1]), sizes, strict=True):
+    for samples, size in zip(np.split(found.posterior, starts[1:-1]), sizes, strict=True):
         pmfs.append(samples if size == len(samples) else np.fft.irfft(np.fft.rfft(samples), size))
     return PackedPmfs(
         found.grid.states[starts[:-1]].astype(np.int64), sizes, np.concatenate(pmfs).clip(0)

@@ -1,5 +1,9 @@
 """Choose a window and a stride for each period of one site, such that they carry its likelihood.
 
+    window: where α_t β_t / L > e^−depth;     stride: the largest h with 2 sin²(π/h) > depth · |f″|,
+
+where f is the logarithm of the summand.
+
 The search starts from every abundance that could matter, and zooms in. A coarse grid can miss the
 top of a mode by a slack that its curvature gives, so all within that slack of the best is kept:
 a second mode widens the window, and is never traded for the first.
@@ -96,7 +100,7 @@ class SweptGrid(NamedTuple):
         return states[np.maximum(low - 1, first)], states[np.minimum(high + 1, last)]
 
     @property
-    def chances(self) -> Array:
+    def posterior(self) -> Array:
         """By state, the probability of the abundances that it stands for."""
         return np.exp(self.sweep.forward if self.grid.filtering else self.sweep.posterior)
 

@@ -1,5 +1,7 @@
 """The forward and backward sweeps of one site, over chosen states, in logarithms.
 
+    log α_t(n) = log(h_t e_t(n)) + log Σ_m exp(log α_{t−1}(m) + log Q(m, n)),     h_t the stride.
+
 The probability of a step, N′ = Bin(N, ω) + arrivals, is itself a sum over the survivors. `rough`
 takes that sum from its maximum and width. `exact` then adds it up, for the pairs of states that
 matter.
@@ -13,6 +15,7 @@ import numpy as np
 from spomlib.common.types import Array, Integers
 
 from ...numerics.jit import compiled, jitable
+from ...numerics.stirling import log_poisson, log_split, stirling_derivative
 
 #: The second difference that stands for a fall to probability 0.
 _CLIFF = 100.0
@@ -119,10 +122,10 @@ def exact(grid: Grid, sweep: Sweep, depth: float, means: Array) -> float:
         for i in range(starts[t], starts[t + 1]):
             for j in range(starts[t + 1], starts[t + 2]):
                 if log_step[at] > -math.inf:
-                    chance = math.exp(sweep.forward[i] + log_step[at] + sweep.backward[j])
-                    means[i, 0] += chance * (found[at, 0] - x[i] * grid.survival[t])
-                    means[i, 1] += chance * (x[j] - found[at, 0] - grid.arrivals[i])
-                    means[i, 2] += chance * found[at, 1]
+                    posterior = math.exp(sweep.forward[i] + log_step[at] + sweep.backward[j])
+                    means[i, 0] += posterior * (found[at, 0] - x[i] * grid.survival[t])
+                    means[i, 1] += posterior * (x[j] - found[at, 0] - grid.arrivals[i])
+                    means[i, 2] += posterior * found[at, 1]
                 at += 1
     return log_likelihood
 
@@ -220,49 +223,11 @@ def _log_term(s: float, n: float, m: float, a: float, mu: float, shape: float) -
     if s > m or s > n:
         return -math.inf
     if shape == math.inf:
-        value = _log_poisson(m - s, mu)
+        value = log_poisson(m - s, mu)
     else:
-        value = _log_split(m - s, shape, mu / (mu + shape), shape / (mu + shape))
+        value = log_split(m - s, shape, mu / (mu + shape), shape / (mu + shape))
         value -= math.log1p((m - s) / shape)
-    return value + _log_split(s, n - s, a, 1 - a) if a else value
-
-
-@jitable
-def _log_split(k: float, rest: float, p: float, q: float) -> float:
-    """log P(Bin(k + rest, p) = k), with q = 1 − p."""
-    n = k + rest
-    if min(k, rest) < 20 or p * q == 0:
-        return _log_poisson(k, n * p) + _log_poisson(rest, n * q) - _log_poisson(n, n)
-    ways = _stirling(n) - _stirling(k) - _stirling(rest) - math.log(2 * math.pi * k * rest / n) / 2
-    return ways - _shortfall(k, n * p) - _shortfall(rest, n * q)
-
-
-@jitable
-def _log_poisson(k: float, mean: float) -> float:
-    """For any real k, and arranged so that the large terms cancel exactly."""
-    if k <= 0 or mean <= 0:
-        return -mean if k == 0 else -math.inf
-    if k < 20:
-        return k * math.log(mean) - mean - math.lgamma(k + 1)
-    return -_shortfall(k, mean) - 0.5 * math.log(2 * math.pi * k) - _stirling(k)
-
-
-@jitable
-def _shortfall(k: float, mean: float) -> float:
-    """k log(k/mean) − (k − mean). Near 0, a series keeps its digits and spares a logarithm."""
-    v = (k - mean) / (k + mean)
-    if abs(v) > 0.1:
-        return k * math.log(k / mean) - (k - mean)
-    z = v * v
-    tail = 1 / 9 + z * (1 / 11 + z * (1 / 13 + z * (1 / 15 + z / 17)))
-    return v * (k - mean + 2 * k * z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * tail))))
-
-
-@jitable
-def _stirling(k: float) -> float:
-    """log k! less Stirling's formula, for k ≥ 20."""
-    z = 1 / (k * k)
-    return (1 / 12 - z * (1 / 360 - z * (1 / 1260 - z / 1680))) * z * k
+    return value + log_split(s, n - s, a, 1 - a) if a else value
 
 
 @jitable
@@ -278,5 +243,4 @@ def _digamma_less_log(x: float) -> float:
     value = 0.0
     while x < 12:
         value, x = value + math.log1p(1 / x) - 1 / x, x + 1
-    z = 1 / (x * x)
-    return value - 0.5 / x - z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z * (1 / 240 - z / 132))))
+    return value - 0.5 / x + stirling_derivative(x)

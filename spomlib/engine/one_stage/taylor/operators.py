@@ -1,4 +1,9 @@
-"""The operators on Taylor coefficients, and their transposes. Each works in place."""
+"""The operators on Taylor coefficients, and their transposes. Each works in place.
+
+reproduce     A(s) → A(G(s)),     G(s) = (1 − ω + ωs) e^{γ(s − 1)}
+arrive        A(s) → A(s) e^{ι(s − 1)}
+observe       A(s) → (ps)^y/y! · A^(y)((1 − p)s)
+"""
 
 import numpy as np
 

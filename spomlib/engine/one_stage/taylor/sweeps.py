@@ -1,10 +1,13 @@
 """The likelihood of one stage with linear dynamics, from Taylor coefficients.
 
-N′ = Bin(N, ω) + Poi(γ N + ι). The message A(s) = Σ P(N = n, counts so far) sⁿ is needed only near
-u = 1 − q, where q is the probability that an animal, or a descendant, is ever counted again. With
-s = u + q z, coefficient k is the probability of k such *marked* animals. So every term is
-non-negative, no order above the sum of the later counts matters, and an order without posterior
-weight can be dropped. The book's chapter on the algorithm derives each step.
+N′ = Bin(N, ω) + Poi(γ N + ι). For the message A_t(s) = Σ P(N_t = n, counts so far) sⁿ,
+
+    A_t = observe(y_t)[A_{t−1}(G(s)) e^{ι(s − 1)}],     L = A_T(1).
+
+It is needed only near u = 1 − q, where q is the probability that an animal, or a descendant, is
+ever counted again. With s = u + q z, coefficient k is the probability of k such *marked* animals.
+So every term is non-negative, no order above the sum of the later counts matters, and an order
+without posterior weight can be dropped. The book's chapter on the algorithm derives each step.
 """
 
 import math
