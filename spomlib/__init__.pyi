@@ -3,7 +3,7 @@ from . import datasets as datasets
 from . import pgf as pgf
 from . import reference as reference
 from .common.limits import LimitError as LimitError
-from .fitting.diagnostics.identifiability import FitWarning as FitWarning
+from .fitting.messages import FitWarning as FitWarning
 from .fitting.parameters import Parameter as Parameter
 from .fitting.posterior import Posterior as Posterior
 from .fitting.protocol import Simulation as Simulation

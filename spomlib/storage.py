@@ -17,10 +17,11 @@ import numpy as np
 from .common.limits import TOLERANCE, LimitError, refuse_over
 from .fitting.design.formulas import FAULTS, VERSION
 from .fitting.design.predictor import SPARE_COLUMNS
-from .fitting.diagnostics.identifiability import MLE, FitWarning, diagnose
+from .fitting.diagnostics.identifiability import MLE, diagnose
 from .fitting.estimation import build_likelihood
-from .fitting.optimize.trust_region import in_full
-from .fitting.random_effects.marginal import Effects, MarginalLikelihood
+from .fitting.messages import FitWarning
+from .fitting.optimize.trust_region import with_curvature
+from .fitting.random_effects.marginal import Effects
 from .fitting.results.saving import FORMAT, checksum
 from .fitting.solution import Solution
 from .models.occupancy.patch_histories import EqualPatches
@@ -35,8 +36,6 @@ _MODELS: dict[str, Any] = {
     for model in (EqualPatches, OpenPopulation, PatchOccupancy, PatchPopulation, StagePopulation)
 }
 
-#: No search ends with more nodes along an effect, or with more in a grid of over 5 a side.
-MAX_NODES, MAX_GRID = 50, 400
 #: The stages of a life cycle, and the characters of one entry of its matrices.
 MAX_STAGES, MAX_ENTRY = 200, 2_000
 #: The steps of one likelihood, in checking a file of the first format: about a second.
@@ -132,27 +131,23 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     )
     if not all(np.isfinite(numbers).all() for numbers in mle[:4]):
         raise ValueError("one of its results is not a number")
-    if isinstance(likelihood, MarginalLikelihood):
-        sites, groups = len(likelihood.survey.y), len(likelihood.by_sites)
-        years = sum(at.stop - at.start for _, at in likelihood.by_years())
-        shapes = (sites, groups), (sites, groups, groups), (years,), (years, years), (years, size)
-        arrays = (np.array(document["effects"][name], dtype=float) for name in Effects._fields)
-        mle = mle._replace(effects=Effects(*map(np.reshape, arrays, shapes)))
-        order = int(document["nodes"])
-        if not likelihood.order <= order <= MAX_NODES or (
-            order > likelihood.order and order**groups > MAX_GRID
-        ):
-            raise ValueError(f"no fit has {order:,} nodes along each random effect")
-        likelihood = replace(likelihood, order=order)
-    return Solution(likelihood, mle)
+    sites, groups = len(likelihood.survey.y), len(likelihood.by_sites)
+    years = sum(at.stop - at.start for at in likelihood.by_years.values())
+    shapes = (sites, groups), (sites, groups, groups), (years,), (years, years), (years, size)
+    if not likelihood.sds:
+        return Solution(likelihood, mle, Effects(*map(np.zeros, shapes)))
+    arrays = (np.array(document["effects"][name], dtype=float) for name in Effects._fields)
+    effects = Effects(*map(np.reshape, arrays, shapes))
+    saved = replace(likelihood, order=int(document["nodes"]))
+    if saved.order < likelihood.order or (saved.order > likelihood.order and not saved.affordable):
+        raise ValueError(f"no fit has {saved.order:,} nodes along each random effect")
+    return Solution(saved, mle, effects)
 
 
 def _doubts(model: Any, solution: Solution) -> list[str]:
     """What is wrong with the results in a file that has no checksum, or that none can tell."""
     likelihood, saved = solution.likelihood, solution.mle
-    if isinstance(likelihood, MarginalLikelihood) or isinstance(
-        model, EqualPatches | PatchOccupancy
-    ):
+    if likelihood.sds or isinstance(model, EqualPatches | PatchOccupancy):
         raise ValueError("it has lost its checksum")
     if not _steps(solution) < MAX_CHECK:
         return [_UNCHECKED]
@@ -164,7 +159,7 @@ def _doubts(model: Any, solution: Solution) -> list[str]:
                 return [_DIFFERING.format("log-likelihood")]
         if not np.isclose(likelihood.evaluate(z, TOLERANCE)[0], saved.log_likelihood, 1e-8, 1e-6):
             return [_DIFFERING.format("log-likelihood")]
-        found = diagnose(likelihood, in_full(likelihood, z))
+        found = diagnose(likelihood, with_curvature(likelihood, z))
     except ValueError:
         return [_DIFFERING.format("log-likelihood")]
     scale = np.sqrt(np.outer(*[np.diag(found.covariance)] * 2))

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from spomlib.common.progress import quiet, tell
-from spomlib.fitting.diagnostics.identifiability import FitWarning
+from spomlib.fitting.messages import FitWarning
 from spomlib.fitting.results.estimates import printed
 from spomlib.fitting.results.fit import Fit
 from spomlib.fitting.results.interpretation import far_intercepts

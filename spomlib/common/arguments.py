@@ -38,3 +38,10 @@ def whole(
     if limit is not None:
         refuse_over(limit, int(value), name)
     return int(value)
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The probabilities at the ends of an equal-tailed interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
+    return (1 - level) / 2, (1 + level) / 2

@@ -1,5 +1,6 @@
-"""From a model, its counts and a user's formulas to the problem that the optimiser solves."""
+"""A fit from end to end: from a model, its counts and a user's formulas to a `Solution`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,15 +9,58 @@ import numpy as np
 import pandas as pd
 
 from spomlib.common.limits import refuse_over
+from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.surveys.counts import Counts
 
+from .design.formula_warnings import formula_warnings
 from .design.formulas import VERSION
 from .design.predictor import Predictor, formula_of
 from .design.terms import MAX_COEFFICIENTS
-from .likelihood import Likelihood
+from .diagnostics import misfit
+from .diagnostics.identifiability import diagnose
+from .messages import FitWarning
+from .optimize.multistart import multistart
 from .parameters import checked_rate, refuse_unknown
 from .protocol import Model
 from .random_effects.marginal import MarginalLikelihood
+from .random_effects.search import maximize_marginal
+from .solution import Solution
+
+
+def maximum_likelihood(model: Model, counts: Counts, given: Mapping[str, Any]) -> Solution:
+    """Fit, and warn the caller's caller of any reason not to trust the result."""
+    counts, left_out = complete_cases(model, counts, given)
+    likelihood = build_likelihood(model, counts, given)
+    doubts = formula_warnings(likelihood)
+    for message in doubts:  # Before the search, which a slip can make long.
+        warnings.warn(message, FitWarning, stacklevel=3)
+    with progress("fitting", unit=EVALUATIONS):
+        try:
+            solution = _maximum(likelihood)
+        except ValueError as error:
+            before = [*doubts, "Then the search failed:"] if doubts else []
+            error.args = (" ".join([*before, str(error)]),)
+            raise
+        likelihood, mle, checks = solution.likelihood, solution.mle, solution.checks
+    cautions = model.cautions(likelihood.survey, likelihood.fixed)
+    mle.warnings[:] = [*left_out, *cautions, *mle.warnings]
+    mle.warnings.extend(misfit.weak_detection(likelihood, mle))
+    mle.warnings.extend(misfit.warnings_of(likelihood, checks))
+    solution.warn(stacklevel=3)
+    mle.warnings[:0] = doubts
+    return solution
+
+
+def _maximum(likelihood: MarginalLikelihood) -> Solution:
+    starts = likelihood.model.starts(likelihood.survey, likelihood.fixed)
+    rival, doubts = -np.inf, list[str]()
+    if likelihood.sds:  # Its evaluations cost too much for several starts.
+        likelihood, maximum, doubts = maximize_marginal(likelihood, starts)
+    else:
+        maximum, rival = multistart(likelihood, [likelihood.start(rates) for rates in starts])
+    mle = diagnose(likelihood, maximum, rival)
+    mle.warnings.extend(doubts)
+    return Solution(likelihood, mle, likelihood.effects(maximum.z))
 
 
 def build_likelihood(
@@ -25,7 +69,7 @@ def build_likelihood(
     given: Mapping[str, Any],
     version: int = VERSION,
     most: int = MAX_COEFFICIENTS,
-) -> Likelihood:
+) -> MarginalLikelihood:
     """Formulas are read as in that version of saved fits, and may make `most` columns in all."""
     survey, parameters = model.prepare(counts), model.parameters
     counts = survey.counts
@@ -47,8 +91,7 @@ def build_likelihood(
             predictors.append(Predictor.of(parameter, formula, counts, most))
             total += len(predictors[-1].terms)
             refuse_over(most, total, "the number of coefficients in the model")
-    plain = Likelihood(model, survey, predictors, fixed)
-    return MarginalLikelihood.around(plain) if any(p.formula.groups for p in predictors) else plain
+    return MarginalLikelihood.of(model, survey, predictors, fixed)
 
 
 def complete_cases(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,14 +16,14 @@ from spomlib.common.types import Array
 
 from .design.predictor import LINKS, Predictor
 from .parameters import Rates, summed_to
-from .protocol import Model, Score, Survey
+from .protocol import Estimable, Score, Survey
 
 
 @dataclass(frozen=True)
 class Likelihood:
     """The optimiser works in coordinates z, and the user sees coefficients β = basis · z."""
 
-    model: Model
+    model: Estimable
     survey: Survey
     predictors: Sequence[Predictor]
     fixed: Rates
@@ -31,8 +31,10 @@ class Likelihood:
     tolerance: float = 1e-9
     gain: float = 2e-6
 
-    #: The step of the differences that give the curvature at the maximum.
-    step: ClassVar[float] = 1e-5
+    @property
+    def step(self) -> float:
+        """The step of the differences that give the curvature at the maximum."""
+        return 1e-5
 
     def rough(self) -> Self:
         """The same, for the many searches whose maxima are needed to three decimals only."""
@@ -91,6 +93,10 @@ class Likelihood:
             for p in self.predictors
             if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < least
         ]
+
+    def near_faint(self, z: Array) -> list[str]:
+        """The same, near enough at z that a search should stop."""
+        return self.faint_detection(self.rates(self.basis @ z), margin=1.3)
 
     def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
         """log L and its gradient by z. It raises `ValueError` where the rates are out of reach."""

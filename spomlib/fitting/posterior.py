@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spomlib.common.arguments import tails
 from spomlib.common.limits import MAX_VALUES, refuse_over
 from spomlib.common.pmf import Pmf
-from spomlib.common.types import Array
+from spomlib.common.types import Array, Integers
 
 #: An array of `Pmf` objects.
 Marginals = NDArray[np.object_]
@@ -28,8 +29,7 @@ class Posterior:
         moments: tuple[Array, Array | None] | None = None,
         stages_together: Callable[[], Marginals] | None = None,
     ) -> None:
-        # Whole distributions can cost far more than their moments, so they wait until they are
-        # asked for.
+        # Whole distributions can cost far more than their moments, so they are found on demand.
         self._find_marginals = marginals
         self._moments = moments
         self._stages_together = stages_together
@@ -64,12 +64,13 @@ class Posterior:
             pmf[index][marginal.support] = marginal.pmf
         return pmf
 
-    def interval(self, level: float = 0.95) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def interval(self, level: float = 0.95) -> tuple[Integers, Integers]:
         """The ends of the equal-tailed credible interval with probability at least `level`."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
-        quantile = np.vectorize(Pmf.quantile, otypes=[np.int64])
-        return quantile(self.marginals, (1 - level) / 2), quantile(self.marginals, (1 + level) / 2)
+        lower, upper = tails(level)
+        return self.quantile(lower), self.quantile(upper)
+
+    def quantile(self, probability: float) -> Integers:
+        return np.vectorize(Pmf.quantile, otypes=[np.int64])(self.marginals, probability)
 
     def sum_stages(self) -> "Posterior":
         """The distribution of all stages together, with shape (site, period)."""
@@ -89,7 +90,7 @@ class Posterior:
         # What finds the distributions cannot be pickled, so the distributions go in its place.
         found = partial(np.asarray, self.marginals)
         together = self._stages_together and partial(np.asarray, self._stages_together())
-        return vars(self) | {"_find_laws": found, "_stages_together": together}
+        return vars(self) | {"_find_marginals": found, "_stages_together": together}
 
     def __repr__(self) -> str:
         return f"<Posterior of the latent state, shape {self.mean.shape}>"
@@ -115,7 +116,7 @@ def last_periods(posteriors: Sequence[Posterior]) -> Posterior:
         return last(lambda posterior: posterior.sum_stages().marginals)
 
     return Posterior(
-        lambda: last(attrgetter("laws")),
+        lambda: last(attrgetter("marginals")),
         (last(attrgetter("mean")), last(attrgetter("variance"))),
         together if posteriors[0]._stages_together else None,
     )

@@ -1,8 +1,8 @@
 """All that the fitter knows of a model: a hidden Markov chain, and what visits record of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,25 +16,27 @@ from .posterior import Posterior
 #: In `Survey.y`, a missed visit.
 MISSED = -1
 
+Cache = TypeVar("Cache")
+
 
 @dataclass(frozen=True)
-class Survey:
+class SurveyWith(Generic[Cache]):
     """Counts made ready for one model. Reuse it from one evaluation to the next."""
 
     #: The counts, with classes in the model's order.
     counts: Counts
     #: The same as integers.
     y: Integers
-    #: What the model learnt in earlier evaluations, which only makes it faster.
-    hints: dict[Any, Any] = field(default_factory=dict)
+    #: The model's own, to save it time. A fresh one gives the same results, to the tolerance.
+    cache: Cache
 
-    def refuse_impossible(self, log_likelihood: Array, consequence: str) -> None:
-        impossible = np.flatnonzero(log_likelihood == -np.inf)
-        if impossible.size:
-            raise ValueError(
-                f"the counts of site {self.counts.sites[impossible[0]]} are impossible at these "
-                f"rates, so {consequence}"
-            )
+    @property
+    def sites_counted(self) -> int:
+        return int((self.y != MISSED).reshape(len(self.y), -1).any(axis=1).sum())
+
+
+#: To the fitter, which never looks into the cache.
+Survey = SurveyWith[Any]
 
 
 class Score(NamedTuple):
@@ -56,42 +58,58 @@ class Simulation(NamedTuple):
     abundance: Integers
 
 
-class Model(Protocol):
-    """What the fitter asks of a model. Rates come checked, each with the axes of its level."""
+class Estimable(Protocol):
+    """What the search for a maximum needs. Rates come checked, each with the axes of its level."""
 
     parameters: tuple[Parameter, ...]
-    #: The names along the last axis of the latent state, or None without such an axis.
-    stages: tuple[str, ...] | None
-    #: Whether the likelihood is a product over sites.
-    independent_sites: bool
-
-    @property
-    def ceiling(self) -> float:
-        """The largest latent state of one site, which may be infinite."""
 
     def prepare(self, counts: Counts) -> Survey:
         """Check that the counts suit the model, and make them ready for it."""
 
-    def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
-        """Any reasons to doubt that this is the model for these counts."""
-
-    def method_for(self, survey: Survey, rates: Rates) -> str:
-        """How the likelihood is computed: "exact", or the name of an approximation."""
-
-    def richer(self) -> Mapping[str, tuple[str, "Model"]]:
-        """By source of variation: the option for it, as typed, and the model with that option."""
-
-    def approximation(self, survey: Survey) -> "Model | None":
-        """A far cheaper model with the same rates and nearly the same maximum, if there is one."""
-
     def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
         """Rough values of every rate, each inside its range. The likeliest set comes first."""
+
+    def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
+        """The log-likelihood and its gradient. `ValueError` marks rates that are out of reach."""
+
+    def approximation(self, survey: Survey) -> "Estimable | None":
+        """A far cheaper model with the same rates and nearly the same maximum, if there is one."""
 
     def least_detection(self, survey: Survey) -> float:
         """A fit follows detection no lower than this, where the cost grows with abundance."""
 
-    def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
-        """The log-likelihood and its gradient. `ValueError` marks rates that are out of reach."""
+    def refuse_impossible(
+        self, survey: Survey, rates: Rates, log_likelihood: Array, consequence: str
+    ) -> None:
+        """Raise, naming the place, if any site's log-likelihood is −inf."""
+
+
+class Diagnosable(Protocol):
+    """What the warnings, the residuals and the goodness-of-fit tests need."""
+
+    #: Whether the likelihood is a product over sites.
+    independent_sites: bool
+
+    def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
+        """Any reasons to doubt that this is the model for these counts."""
+
+    def expected(self, survey: Survey, rates: Rates) -> Array:
+        """The mean of each count before any is seen."""
+
+    def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
+        """P(Y < y) and P(Y ≤ y) for each count y, given all earlier ones; NaN where missed."""
+
+    def richer(self) -> Mapping[str, tuple[str, "Model"]]:
+        """By source of variation: the option for it, as typed, and the model with that option."""
+
+
+class Smoothable(Protocol):
+    """What the tables of abundance need."""
+
+    #: The names along the last axis of the latent state, or None without such an axis.
+    stages: tuple[str, ...] | None
+    #: The largest latent state of one site, which may be infinite.
+    ceiling: float
 
     def smooth(self, survey: Survey, rates: Rates) -> Posterior:
         """The distribution of the latent state, given all the counts."""
@@ -99,24 +117,14 @@ class Model(Protocol):
     def certain(self, survey: Survey) -> Array:
         """The least latent state that the counts allow, in the shape of that distribution."""
 
-    def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
-        """P(Y < y) and P(Y ≤ y) for each count y, given all earlier ones; NaN where missed."""
 
-    def refuse_impossible(
-        self, survey: Survey, rates: Rates, log_likelihood: Array, consequence: str
-    ) -> None:
-        """Raise, naming the place, if any site's log-likelihood is −inf."""
+class Simulable(Protocol):
+    """What bootstraps and forecasts need."""
 
-    def as_made(self, survey: Survey, rates: Rates) -> Rates:
-        """The rates for `expected` and `draw`, where a missed visit changes what others record."""
-
-    def expected(self, rates: Rates, shape: tuple[int, ...]) -> Array:
-        """The mean of each count before any is seen, in a survey of that shape."""
-
-    def draw(
-        self, rates: Rates, shape: tuple[int, ...], rng: np.random.Generator
+    def replicate(
+        self, survey: Survey, rates: Rates, rng: np.random.Generator
     ) -> tuple[Integers, Integers]:
-        """Draw the counts, with no visit missed, and the latent states behind them."""
+        """Draw the counts of another survey with the same visits, and its latent states."""
 
     def draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
@@ -125,6 +133,13 @@ class Model(Protocol):
 
     def step(self, n: Integers, rates: Rates, rng: np.random.Generator) -> Integers:
         """Draw the next latent state. One interval's rates broadcast against `n` less stages."""
+
+
+class Model(Estimable, Diagnosable, Smoothable, Simulable, Protocol):
+    """All of those, and what a printed or a saved fit says of its model."""
+
+    def method_for(self, survey: Survey, rates: Rates) -> str:
+        """How the likelihood is computed: "exact", or the name of an approximation."""
 
     def describe(self) -> dict[str, Any]:
         """JSON data, `kind` and `options`, or `ValueError` where the model holds a user's code."""

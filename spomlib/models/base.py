@@ -11,13 +11,16 @@ import numpy as np
 
 from spomlib.common.limits import MAX_STEPS, MAX_SURVEYS, refuse_over
 from spomlib.common.types import Array, Integers, Seed
+from spomlib.fitting.estimation import maximum_likelihood
 from spomlib.fitting.parameters import Rates, checked_rates, over_interval, summed_to, until
 from spomlib.fitting.posterior import Posterior, last_periods
-from spomlib.fitting.protocol import MISSED, Model, Simulation, Survey
+from spomlib.fitting.protocol import MISSED, Model, Simulation, Survey, SurveyWith
 from spomlib.fitting.results.fit import Fit
-from spomlib.fitting.solution import Solution, maximum_likelihood
+from spomlib.fitting.solution import Solution
 from spomlib.surveys.counts import Counts
 from spomlib.surveys.reading import as_counts
+
+NO_GRADIENT = "their log-likelihood has no gradient"
 
 
 class HiddenMarkovModel(Model, ABC):
@@ -26,7 +29,7 @@ class HiddenMarkovModel(Model, ABC):
     stages: tuple[str, ...] | None = None
     #: The names along the last axis of the counts, or None without such an axis.
     classes: tuple[str, ...] | None = None
-    independent_sites = True
+    independent_sites, ceiling = True, math.inf
 
     def log_likelihood(self, counts: Any, **rates: Any) -> float:
         """The log-probability of the counts, or −inf where they are impossible.
@@ -148,13 +151,21 @@ class HiddenMarkovModel(Model, ABC):
     def checked_gradient(self, survey: Survey, rates: Rates) -> dict[str, Array]:
         """The gradient, which unlike that of `score` must hold at a rate of 0 or 1 too."""
         score = self.score(survey, rates)
-        survey.refuse_impossible(score.log_likelihood, "their log-likelihood has no gradient")
+        self.refuse_impossible(survey, rates, score.log_likelihood, NO_GRADIENT)
         return score.gradient
+
+    def new_cache(self, y: Integers) -> Any:
+        """What the model keeps with a survey, from one evaluation to the next."""
+        return None
+
+    def where_impossible(self, survey: Survey, rates: Rates, site: int) -> str:
+        return f"site {survey.counts.sites[site]}"
 
     def prepare(self, counts: Counts) -> Survey:
         counts = self.arranged(counts)
         refuse_over(MAX_SURVEYS, counts.values.size, "the survey's counts")
-        return Survey(counts, np.nan_to_num(counts.values, nan=MISSED).astype(np.int64, order="C"))
+        y = np.nan_to_num(counts.values, nan=MISSED).astype(np.int64, order="C")
+        return SurveyWith(counts, y, self.new_cache(y))
 
     def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
         return []
@@ -165,20 +176,22 @@ class HiddenMarkovModel(Model, ABC):
     def method_for(self, survey: Survey, rates: Rates) -> str:
         return "exact"
 
-    @property
-    def ceiling(self) -> float:
-        return math.inf
-
     def richer(self) -> Mapping[str, tuple[str, Model]]:
         return {}
 
     def refuse_impossible(
         self, survey: Survey, rates: Rates, log_likelihood: Array, consequence: str
     ) -> None:
-        survey.refuse_impossible(log_likelihood, consequence)
+        if (sites := np.flatnonzero(log_likelihood == -np.inf)).size:
+            where = self.where_impossible(survey, rates, int(sites[0]))
+            raise ValueError(
+                f"the counts of {where} are impossible at these rates, so {consequence}"
+            )
 
-    def as_made(self, survey: Survey, rates: Rates) -> Rates:
-        return rates
+    def replicate(
+        self, survey: Survey, rates: Rates, rng: np.random.Generator
+    ) -> tuple[Integers, Integers]:
+        return self.draw(rates, survey.y.shape, rng)
 
     def least_detection(self, survey: Survey) -> float:
         return 0.0
@@ -189,6 +202,7 @@ class HiddenMarkovModel(Model, ABC):
     def draw(
         self, rates: Rates, shape: tuple[int, ...], rng: np.random.Generator
     ) -> tuple[Integers, Integers]:
+        """Draw the counts, with no visit missed, and the latent states behind them."""
         path = [self.first(rates, shape[0], rng)]
         for interval in range(shape[1] - 1):
             path.append(self.step(path[-1], over_interval(interval, self.parameters, rates), rng))
@@ -199,13 +213,7 @@ class HiddenMarkovModel(Model, ABC):
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
     ) -> Integers:
         marginals = self.smooth(survey, rates).marginals[:, -1]
-        return np.stack(
-            [
-                rng.choice(distribution.support, size, p=distribution.pmf)
-                for distribution in marginals
-            ],
-            axis=1,
-        )
+        return np.stack([rng.choice(x.support, size, p=x.pmf) for x in marginals], axis=1)
 
     def ready(self, counts: Any, rates: Mapping[str, Any]) -> tuple[Self, Survey, dict[str, Array]]:
         """A user's arguments, checked."""

@@ -10,14 +10,15 @@ import numpy as np
 from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.types import Array
 from spomlib.fitting.parameters import Rates
-from spomlib.fitting.protocol import MISSED, Score, Survey
+from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
+
+from .base import NO_GRADIENT
 
 
 def one_sided_gradient(model: Any, survey: Survey, rates: Rates) -> dict[str, Array]:
     """∂ log L by each rate in its full shape, from inside the rate's range."""
     score = model.score(survey, rates)
-    consequence = "their log-likelihood has no gradient"
-    model.refuse_impossible(survey, rates, score.log_likelihood, consequence)
+    model.refuse_impossible(survey, rates, score.log_likelihood, NO_GRADIENT)
     if model.on_boundary(rates):
         score = _from_inside(model, survey, rates, score.log_likelihood)
     if model.binomial:
@@ -34,7 +35,8 @@ def _from_inside(model: Any, survey: Survey, rates: Rates, log_likelihood: Array
                 shrink = 1 - 2.0**-48 * (parameter.link == "logit")
                 rate = rates[parameter.name]
                 inside[parameter.name] = np.where(rate == 0, step, rate * shrink)
-        score = model.score(Survey(survey.counts, survey.y), inside, tolerance=TOLERANCE * step)
+        fresh = SurveyWith(survey.counts, survey.y, model.new_cache(survey.y))
+        score = model.score(fresh, inside, tolerance=TOLERANCE * step)
         if np.allclose(score.log_likelihood, log_likelihood, rtol=1e-11, atol=1e-10):
             return score
     raise LimitError("the gradient at this rate of 0 or 1 is too steep for floating point")
@@ -48,6 +50,6 @@ def _add_at_perfect_detection(model: Any, survey: Survey, rates: Rates, score: S
         index = (perfect[(slice(None), *visit)], *visit)
         y = survey.y.copy()
         y[index] += 1
-        bumped = model.by_site(Survey(survey.counts, y), rates)
+        bumped = model.by_site(SurveyWith(survey.counts, y, model.new_cache(y)), rates)
         derivative[index] = y[index] * (1 - np.exp(bumped - score.log_likelihood)[index[0]]) - 1
     model.add_detection_gradient(score.gradient, derivative, rates)

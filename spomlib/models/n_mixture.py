@@ -12,7 +12,7 @@ from spomlib.common.limits import LimitError
 from spomlib.common.types import Array
 from spomlib.engine.limits import SiteLimitError
 from spomlib.fitting.parameters import Parameter, Rates
-from spomlib.fitting.protocol import MISSED, Survey
+from spomlib.fitting.protocol import MISSED, Survey, SurveyWith
 
 from .base import HiddenMarkovModel
 from .boundary import one_sided_gradient
@@ -79,26 +79,19 @@ class NMixture(HiddenMarkovModel):
             "detection comes out too high: read the file with fill_zeros=True (--fill-zeros)."
         ]
 
-    def where_impossible(self, survey: Survey, rates: Rates, log_likelihood: Array) -> str:
-        """The first impossible site, and the period at which it becomes so."""
-        site, counts = int(np.argmin(log_likelihood)), survey.counts
+    def where_impossible(self, survey: Survey, rates: Rates, site: int) -> str:
+        """The site, and the period at which its counts become impossible."""
+        counts = survey.counts
 
         def impossible(period: int) -> bool:
             y = np.full(survey.y.shape, MISSED)
             y[site, : period + 1] = survey.y[site, : period + 1]
-            return bool(self.by_site(Survey(counts, y), rates)[site] == -np.inf)
+            return bool(
+                self.by_site(SurveyWith(counts, y, self.new_cache(y)), rates)[site] == -np.inf
+            )
 
         period = bisect_left(range(len(counts.periods) - 1), True, key=impossible)
         return f"site {counts.sites[site]} in period {counts.periods[period]}"
-
-    def refuse_impossible(
-        self, survey: Survey, rates: Rates, log_likelihood: Array, consequence: str
-    ) -> None:
-        if (log_likelihood == -np.inf).any():
-            raise ValueError(
-                f"the counts of {self.where_impossible(survey, rates, log_likelihood)} are "
-                f"impossible at these rates, so {consequence}"
-            )
 
     def at_an_end(self, parameter: Parameter, rates: Rates) -> bool:
         ends = (0, 1) if parameter.link == "logit" else 0

@@ -13,17 +13,14 @@ from spomlib.common.types import Array
 
 from ..design.predictor import Predictor
 from ..likelihood import Likelihood
+from ..messages import state_name
 from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
-from ..random_effects.marginal import Effects
+from ..random_effects.marginal import MarginalLikelihood
 
 BOUNDARY, RUNAWAY, INSEPARABLE = "on the boundary", "runs away", "not identifiable"
 
 #: The share of a quantity that may lie in flat directions before it is called undetermined.
 _SHARE = 0.03
-
-
-class FitWarning(UserWarning):
-    """A fit, or a part of it, should not be trusted."""
 
 
 class MLE(NamedTuple):
@@ -39,28 +36,15 @@ class MLE(NamedTuple):
     notes: list[str]
     converged: bool
     warnings: list[str]
-    #: What the counts say of any random effects.
-    effects: Effects | None = None
-
-
-def state_name(likelihood: Likelihood) -> str:
-    """What a message calls the latent state. Only a set of patches has a greatest one."""
-    return "occupancy" if likelihood.model.ceiling < np.inf else "abundance"
-
-
-def as_option(rate: str, formula: str) -> str:
-    """A formula as a user types it in a call."""
-    return f"{rate}={formula!r}" if '"' in formula else f'{rate}="{formula}"'
 
 
 def undetermined(likelihood: Likelihood, flat: Array, rows: Array) -> NDArray[np.bool_]:
     """Which of the combinations `rows` · β move along a flat direction."""
-    return np.linalg.norm(rows @ flat, axis=-1) > _SHARE * np.linalg.norm(
-        rows @ likelihood.basis, axis=-1
-    )
+    along_flat, in_all = (np.linalg.norm(rows @ x, axis=-1) for x in (flat, likelihood.basis))
+    return along_flat > _SHARE * in_all
 
 
-def diagnose(likelihood: Likelihood, maximum: LocalMaximum, rival: float = -np.inf) -> MLE:
+def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float = -np.inf) -> MLE:
     beta, basis = likelihood.basis @ maximum.z, likelihood.basis
     curvatures, directions = np.linalg.eigh(maximum.information)
     steep, level = directions[:, curvatures >= FLAT], directions[:, curvatures < FLAT]
@@ -68,7 +52,7 @@ def diagnose(likelihood: Likelihood, maximum: LocalMaximum, rival: float = -np.i
     # Aliased directions have no length in z. Any share of one is enough to count.
     flat = np.hstack([basis @ level, 1e5 * likelihood.aliased])
     rates = likelihood.rates(beta)
-    faint = likelihood.faint_detection(rates, margin=1.3)
+    faint = likelihood.near_faint(maximum.z)
     lost = undetermined(likelihood, flat, np.eye(len(beta)))
     involved = [block for block in likelihood.blocks() if lost[block[1]].any()]
     if any(p.parameter.role in ("size", "gain") for p, *_ in involved):
@@ -95,7 +79,7 @@ def diagnose(likelihood: Likelihood, maximum: LocalMaximum, rival: float = -np.i
             notes[in_beta][lost[in_beta]] = RUNAWAY if faint else INSEPARABLE
             terms = [t for t, gone in zip(predictor.terms, lost[in_beta], strict=True) if gone]
             tangled.append(name if len(predictor.terms) == 1 else f"{name} ({', '.join(terms)})")
-    if faint and state_name(likelihood) == "occupancy":
+    if faint and state_name(likelihood.model) == "occupancy":
         warnings.append(
             f"{faint[0]} runs to 0, and occupancy is then not identifiable: these records show "
             "only the product of the two, so use neither estimate."

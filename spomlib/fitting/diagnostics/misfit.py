@@ -10,10 +10,11 @@ from scipy.special import chdtrc, ndtri
 from spomlib.common.types import Array
 
 from ..design.predictor import Predictor
-from ..likelihood import Likelihood
+from ..messages import as_option, state_name
 from ..parameters import Parameter, Rates
 from ..protocol import MISSED
-from .identifiability import MLE, as_option, state_name
+from ..random_effects.marginal import MarginalLikelihood
+from .identifiability import MLE
 from .residuals import by_source, quantile_residuals, spread_tests
 from .score_tests import Effect, Evidence, score_evidence, together
 
@@ -76,7 +77,9 @@ class Diagnostic(NamedTuple):
     verdict: str
 
 
-def run_diagnostics(likelihood: Likelihood, linked: Rates, rates: Rates) -> list[Diagnostic]:
+def run_diagnostics(
+    likelihood: MarginalLikelihood, linked: Rates, rates: Rates
+) -> list[Diagnostic]:
     """A test of each source: by scores where the sites are enough, and otherwise by residuals."""
     checks, effects = {}, []
     for source in SOURCES:
@@ -90,21 +93,20 @@ def run_diagnostics(likelihood: Likelihood, linked: Rates, rates: Rates) -> list
             effects += lacking
     names = {effect.source: effect.rates[0].name for effect in reversed(effects)}
     y, reason = likelihood.survey.y, "the counts cannot show it"
-    sites = (y != MISSED).reshape(len(y), -1).any(axis=1).sum()
     # One seed for all surveys would turn the tests' own noise into a bias.
     rng = np.random.default_rng(zlib.crc32(y.tobytes()))
     try:
-        if effects and sites >= max(20, 2 * len(likelihood.names) + 8):
+        if effects and likelihood.survey.sites_counted >= max(20, 2 * len(likelihood.names) + 8):
             checks |= _in_turn(*score_evidence(likelihood, linked, effects, rng))
         if len(checks) < len(SOURCES):
-            residuals = quantile_residuals(likelihood, rates, rng)
+            residuals = quantile_residuals(likelihood.model, likelihood.survey, rates, rng)
             checks |= _by_spread(residuals, [x for x in SOURCES if x not in checks], names)
     except ValueError as error:
         reason = str(error)
     return [checks.get(x, Diagnostic(x, "", math.nan, f"not tested: {reason}")) for x in SOURCES]
 
 
-def formula_with(likelihood: Likelihood, check: Diagnostic) -> str | None:
+def formula_with(likelihood: MarginalLikelihood, check: Diagnostic) -> str | None:
     """The formula of the test's rate with the random effect that it lacks, if it may have one."""
     group, _ = _GROUPS.get(check.source, ("", 0))
     if not (group and check.rate) or (group == "site" and not likelihood.model.independent_sites):
@@ -113,7 +115,7 @@ def formula_with(likelihood: Likelihood, check: Diagnostic) -> str | None:
     return f"{formula.text} + (1|{group})"
 
 
-def remedy(likelihood: Likelihood, check: Diagnostic) -> str:
+def remedy(likelihood: MarginalLikelihood, check: Diagnostic) -> str:
     """The option that allows for the test's source, as a user types it, or ""."""
     if math.isnan(check.p_value):
         return ""
@@ -122,7 +124,7 @@ def remedy(likelihood: Likelihood, check: Diagnostic) -> str:
     return likelihood.model.richer().get(check.source, ("",))[0]
 
 
-def warnings_of(likelihood: Likelihood, checks: list[Diagnostic]) -> list[str]:
+def warnings_of(likelihood: MarginalLikelihood, checks: list[Diagnostic]) -> list[str]:
     """A warning for each diagnostic that fails, the clearest first."""
     messages = []
     detection = any(p.parameter.role == "detection" for p in likelihood.predictors)
@@ -134,7 +136,7 @@ def warnings_of(likelihood: Likelihood, checks: list[Diagnostic]) -> list[str]:
         advice = (
             f"Allow for it with {option}, or" if option else "No option allows for it here: try"
         )
-        message = f"{sign} ({term}). {harm}. ".format(state=state_name(likelihood))
+        message = f"{sign} ({term}). {harm}. ".format(state=state_name(likelihood.model))
         if check.source == "sites" and all(p.level != "site" for p in likelihood.model.parameters):
             advice += " a model that lets sites differ, with"
         message += f"{advice} a covariate that explains it."
@@ -145,7 +147,7 @@ def warnings_of(likelihood: Likelihood, checks: list[Diagnostic]) -> list[str]:
     return messages
 
 
-def weak_detection(likelihood: Likelihood, mle: MLE) -> list[str]:
+def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
     """A warning where the maximum is proper, yet fewer animals, better seen, fit nearly as well."""
     if not (mle.converged and any(p.parameter.role == "size" for p in likelihood.predictors)):
         return []
@@ -158,7 +160,7 @@ def weak_detection(likelihood: Likelihood, mle: MLE) -> list[str]:
         reach = 2 * ndtri(0.975) * math.sqrt(max(gradient @ mle.covariance[at, at] @ gradient, 0))
         if reach > math.log(_WIDEST_DETECTION):
             return [
-                f"{predictor.parameter.name} and {state_name(likelihood)} can hardly be told apart "
+                f"{predictor.parameter.name} and {state_name(likelihood.model)} can hardly be told apart "
                 "(weak identifiability): each is uncertain by more than a factor of "
                 f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
                 "the distributions that the model assumes. Take profile confidence intervals, or "
@@ -167,7 +169,7 @@ def weak_detection(likelihood: Likelihood, mle: MLE) -> list[str]:
     return []
 
 
-def _effects(likelihood: Likelihood, source: str) -> list[Effect]:
+def _effects(likelihood: MarginalLikelihood, source: str) -> list[Effect]:
     """The estimated rates that a source may act on, in groups that would vary together."""
     rates = [p for p in likelihood.model.parameters if p.name not in likelihood.fixed]
     dynamic = [p for p in rates if p.level == "interval" and p.role != "dispersion"]
@@ -176,22 +178,19 @@ def _effects(likelihood: Likelihood, source: str) -> list[Effect]:
     apart = likelihood.model.independent_sites
     gains = [p for p in dynamic if p.link == "log" and (apart or p.role == "gain")]
     survival = [p for p in dynamic if p.link == "logit" and p.role == "survival"]
-    chances = [p for p in dynamic if p.link == "logit" and p.role != "survival"]
+    others = [p for p in dynamic if p.link == "logit" and p.role != "survival"]
     groups: dict[str, list[list[Parameter]]] = {
-        "years": [gains, survival, chances, detection],
-        "sites": [size, gains, survival, chances, detection],
+        "years": [gains, survival, others, detection],
+        "sites": [size, gains, survival, others, detection],
         "visits": [detection],
         "jumps": [gains or survival],
     }
     return [Effect(source, group) for group in groups[source] if group]
 
 
-def _allowed_for(likelihood: Likelihood, effect: Effect) -> bool:
+def _allowed_for(likelihood: MarginalLikelihood, effect: Effect) -> bool:
     dispersed = {p.level for p in likelihood.model.parameters if p.role == "dispersion"}
-    if (
-        effect.rates[0].level == _DISPERSED.get(effect.source)
-        and effect.rates[0].level in dispersed
-    ):
+    if effect.rates[0].level in dispersed & {_DISPERSED.get(effect.source)}:
         return True
     if effect.source not in _GROUPS:
         return False
@@ -210,7 +209,7 @@ def _spans(predictor: Predictor, axis: int) -> bool:
     return np.allclose(columns @ np.linalg.lstsq(columns, indicators)[0], indicators, atol=1e-6)
 
 
-def _hidden(likelihood: Likelihood, source: str) -> str:
+def _hidden(likelihood: MarginalLikelihood, source: str) -> str:
     """Why such counts could not show a source, or ""."""
     y = likelihood.survey.y
     made = (y != MISSED).reshape(*y.shape[:3], -1).any(axis=3)

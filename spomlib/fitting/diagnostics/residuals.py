@@ -5,8 +5,8 @@ from scipy.special import chdtrc, fdtrc, ndtri
 
 from spomlib.common.types import Array, Seed
 
-from ..likelihood import Likelihood
 from ..parameters import Rates
+from ..protocol import Diagnosable, Survey
 
 #: A tail smaller than this is lost in rounding, so a residual ends at about ±7.
 _LEAST_TAIL = 1e-12
@@ -21,9 +21,9 @@ LABELS = {
 }
 
 
-def quantile_residuals(likelihood: Likelihood, rates: Rates, rng: Seed) -> Array:
+def quantile_residuals(model: Diagnosable, survey: Survey, rates: Rates, rng: Seed) -> Array:
     """Independent standard normals under the model, in the shape of the counts; NaN if missed."""
-    below, through = likelihood.model.cumulative(likelihood.survey, rates)
+    below, through = model.cumulative(survey, rates)
     place = below + (through - below) * np.random.default_rng(rng).random(below.shape)
     return ndtri(place.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
 

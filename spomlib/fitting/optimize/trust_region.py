@@ -1,9 +1,7 @@
-"""Maximize a log-likelihood, from one start or from several."""
+"""The search for a local maximum of a log-likelihood, and its curvature there."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,9 +80,8 @@ def maximize(
         move = np.zeros(len(start))
         move[in_z] = (np.sign(eta) * (EXTREME - 1) - eta) / predictor.basis[0, 0]
         free = within is None or np.allclose(within @ (move @ within), move)
-        pull = (
-            maximum.gradient @ move / np.abs(move).max() * math.exp(min(abs(eta[0]), 700) - EXTREME)
-        )
+        pull = maximum.gradient @ move / np.abs(move).max()
+        pull *= math.exp(min(abs(eta[0]), 700) - EXTREME)
         if free and pull > 1e-3 and not enough(maximum.z, maximum.log_likelihood):
             again = _settled(likelihood, maximum.z + move, None, within, enough)
             maximum = max(maximum, again, key=lambda found: found.log_likelihood)
@@ -143,19 +140,15 @@ def _trust_region(
 
     def curvature(w: Array) -> Array:
         descent(w)
-        return (
-            model.get_matrix() if updated else first
-        )  # SciPy applies `scale` at the first update.
+        # SciPy applies `scale` at the first update.
+        return model.get_matrix() if updated else first
 
     def stop_if_done(_: Array) -> None:
         w, value, gradient = best
         along, z = gradient @ axes, start + axes @ w
         gain = along @ np.linalg.lstsq(curvature(w), along)[0] / 2
-        if (gain < likelihood.gain and np.abs(along).max() < 20 * likelihood.gain**0.5) or enough(
-            z, value
-        ):
-            raise StopIteration
-        if likelihood.faint_detection(likelihood.rates(likelihood.basis @ z), margin=1.3):
+        level = gain < likelihood.gain and np.abs(along).max() < 20 * likelihood.gain**0.5
+        if level or enough(z, value) or likelihood.near_faint(z):
             raise StopIteration
 
     options = {"max_trust_radius": 3.0, "gtol": 1e-5, "maxiter": 300 + 20 * len(start)}
@@ -189,20 +182,18 @@ def across_ridge(likelihood: Likelihood, z: Array, information: Array, target: A
     return z
 
 
-def in_full(likelihood: Likelihood, z: Array) -> LocalMaximum:
-    """The value, the gradient and the Hessian at z, to full accuracy."""
-    value, gradient = likelihood.evaluate(z, TOLERANCE)
-    return LocalMaximum(z, value, gradient, information_at(likelihood, z, gradient, TOLERANCE))
+def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANCE) -> LocalMaximum:
+    """The value, the gradient and the Hessian at z."""
+    value, gradient = likelihood.evaluate(z, tolerance)
+    return LocalMaximum(z, value, gradient, information_at(likelihood, z, gradient, tolerance))
 
 
 def polish(likelihood: Likelihood, maximum: LocalMaximum) -> LocalMaximum:
     """Evaluate a maximum in full, and search on if its true curvature shows that it is none."""
     for _ in range(4):
-        _, value, _, information = exact = in_full(likelihood, maximum.z)
+        _, value, _, information = exact = with_curvature(likelihood, maximum.z)
         gain = newton_gain(exact)
-        if gain < 2e-5 or likelihood.faint_detection(
-            likelihood.rates(likelihood.basis @ maximum.z), 1.3
-        ):
+        if gain < 2e-5 or likelihood.near_faint(maximum.z):
             break
         off_saddle = 0.1 * np.linalg.eigh(information)[1][:, 0] * (gain == math.inf)
         try:
@@ -212,52 +203,3 @@ def polish(likelihood: Likelihood, maximum: LocalMaximum) -> LocalMaximum:
         if maximum.log_likelihood <= value:
             break
     return exact
-
-
-def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMaximum, float]:
-    """The best local maximum from several starts, and log L at the next best (−inf if none)."""
-    if (cheap := likelihood.model.approximation(likelihood.survey)) is not None:
-        # Where that finds one clear maximum, only the last steps remain.
-        with suppress(ValueError):
-            guide, rival = multistart(replace(likelihood, model=cheap), starts)
-            if rival < guide.log_likelihood - 5:
-                maximum = maximize(likelihood, guide.z, guide.information)
-                if maximum.log_likelihood > -math.inf:
-                    return polish(
-                        likelihood, maximum
-                    ), rival + maximum.log_likelihood - guide.log_likelihood
-    maxima: list[LocalMaximum] = []
-
-    def known(z: Array, value: float) -> bool:
-        """Whether a search is closing on a local maximum that is already found."""
-        return any(
-            (drop := (z - maximum.z) @ maximum.information @ (z - maximum.z) / 2) < 10
-            and 0 <= maximum.log_likelihood - value < 10
-            and abs(maximum.log_likelihood - value - drop) < 0.3 * drop + 0.1
-            for maximum in maxima
-        )
-
-    fault = ValueError("the counts are impossible under this model, whatever the estimated rates")
-    for start in starts:
-        try:
-            if maxima:
-                maximum = maximize(likelihood.rough(), start, maxima[0].information, enough=known)
-                close = maximum.log_likelihood > maxima[0].log_likelihood - 3
-                if close and not known(
-                    maximum.z, maximum.log_likelihood
-                ):  # It may be a mere shoulder.
-                    maximum = maximize(likelihood, maximum.z, enough=known)
-            else:
-                maximum = maximize(likelihood, start)
-        except ValueError as error:
-            fault = error
-            continue
-        if maximum.log_likelihood > -math.inf and not known(maximum.z, maximum.log_likelihood):
-            maxima.append(maximum)
-    if not maxima:
-        likelihood.refuse_impossible(starts[0])
-        raise fault
-    best, *others = sorted(maxima, key=lambda maximum: -maximum.log_likelihood)
-    best = polish(likelihood, best)
-    rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.02]
-    return best, max(rivals, default=-math.inf)

@@ -21,14 +21,13 @@ Joint = Callable[[Array, Array], tuple[float, Array, Array]]
 
 
 class Laplace:
-    def __init__(self, to_log_sd: Array) -> None:
+    def __init__(self, to_log_sd: Array, mode: Array, curvature: Array) -> None:
+        """The search starts from this mode and this H, which is 0 if it is not known."""
         #: log σ = to_log_sd · z.
         self.to_log_sd = to_log_sd
-        effects, coordinates = to_log_sd.shape
-        self.mode = np.zeros(effects)
+        self.mode, self._curvature, self._guess = mode, curvature, curvature
         self.centre: Array | None = None
-        self._curvature = self._guess = np.zeros((effects, effects))
-        self._cross, self._drift = np.zeros((effects, coordinates)), np.zeros(coordinates)
+        self._cross, self._drift = np.zeros(to_log_sd.shape), np.zeros(to_log_sd.shape[1])
         #: The z of the last mode, and ∂f/∂b there.
         self._last: tuple[Array, Array] | None = None
 
@@ -58,10 +57,10 @@ class Laplace:
         return value, gradient + by_log_sd @ self.to_log_sd + self._drift * (1 - away**2)
 
     def settle(self, joint: Joint, z: Array) -> None:
-        if self.centre is None:
+        if self.centre is not None and np.abs(z - self.centre).max() < 0.05:
+            return  # The drift is as good as a new measurement.
+        if not self._curvature.any():
             self._measure(joint, z)
-        elif np.abs(z - self.centre).max() < 0.05:  # The drift is as good as a new measurement.
-            return
         self._find_mode(joint, z, 1e-6)
         self._measure(joint, z)
 

@@ -1,27 +1,33 @@
 """A log-likelihood with random intercepts by site and by year, which are integrated out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import accumulate, pairwise, starmap
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from spomlib.common.limits import TOLERANCE
 from spomlib.common.types import Array
+from spomlib.surveys.counts import Counts
 
 from ..design.formulas import Formula
 from ..design.predictor import Predictor
 from ..likelihood import Likelihood
 from ..parameters import AXES, Parameter, Rates
 from ..posterior import Posterior, mixture
-from ..protocol import Score, Survey
+from ..protocol import Model, Score, Survey
 from .laplace import Laplace
 from .quadrature import Quadrature
 
 #: The fewest nodes along an effect that still tell where its posterior lies.
 COARSE = 5
+
+#: The most nodes along an effect, and in a grid that is finer than the first.
+MAX_NODES, MAX_GRID = 50, 400
 
 
 class RandomIntercept(NamedTuple):
@@ -55,54 +61,97 @@ class Effects(NamedTuple):
     year_response: Array
 
 
-def groups_of(likelihood: Likelihood, by: str) -> list[RandomIntercept]:
-    return [
-        RandomIntercept(p.parameter, by) for p in likelihood.predictors if by in p.formula.groups
-    ]
+@dataclass
+class Integrals:
+    """Where the integrals are centred. Each evaluation moves them, and its digits depend on that.
+
+    So only one search may use them. All that follows a fit takes `MarginalLikelihood.restarted`.
+    """
+
+    #: By order. The last is where the nodes of a new order begin.
+    quadratures: dict[int, Quadrature] = field(default_factory=dict)
+    laplace: Laplace | None = None
+    #: By the number of nodes, the survey with that many copies of each site.
+    copies: dict[int, Survey] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class MarginalLikelihood(Likelihood):
-    """Each standard deviation is estimated like a rate, and comes after the model's own."""
+    """The likelihood of every fit. With no random effects, there is nothing to integrate.
 
+    Each standard deviation is estimated like a rate, and comes after the model's own.
+    """
+
+    model: Model
     #: The quadrature's nodes along each effect of a site.
-    order: int = field(default=COARSE, kw_only=True)
-    step = 1e-3
+    order: int = COARSE
+    integrals: Integrals = field(default_factory=Integrals)
 
     @classmethod
-    def around(cls, plain: Likelihood) -> "MarginalLikelihood":
-        counts, spreads = plain.survey.counts, []
-        for group in groups_of(plain, "site") + groups_of(plain, "year"):
-            name = group.parameter.name
-            lengths = group.parameter.shape(counts.shape)[group.by == "year" :]
+    def of(cls, model: Model, survey: Survey, own: Sequence[Predictor], fixed: Rates) -> Self:
+        """From the predictors of the model's own rates."""
+        spreads, by_sites = [], _groups(own, "site")
+        for group in by_sites + _groups(own, "year"):
+            name, by = group.parameter.name, group.by
+            lengths = group.parameter.shape(survey.y.shape)[by == "year" :]
             if not lengths or lengths[0] < 2:
-                raise ValueError(
-                    f"{name} cannot vary by {group.by} here, so it takes no (1|{group.by})"
-                )
-            if group.by == "site" and not plain.model.independent_sites:
+                raise ValueError(f"{name} cannot vary by {by} here, so it takes no (1|{by})")
+            if by == "site" and not model.independent_sites:
                 raise ValueError(
                     f"{name} cannot have (1|site) where the sites depend on each other"
                 )
             spread = Parameter(group.sd, "log", "site")
-            spreads.append(Predictor.of(spread, Formula("~ 1"), counts))
-        order = {1: 9, 2: 7}.get(len(groups_of(plain, "site")), COARSE)
-        return cls(
-            plain.model, plain.survey, [*plain.predictors, *spreads], plain.fixed, order=order
-        )
+            spreads.append(Predictor.of(spread, Formula("~ 1"), survey.counts))
+        order = {1: 9, 2: 7}.get(len(by_sites), COARSE)
+        return cls(model, survey, [*own, *spreads], fixed, order=order)
+
+    @cached_property
+    def own(self) -> list[Predictor]:
+        """The predictors of the model's own rates."""
+        return [p for p in self.predictors if p.parameter in self.model.parameters]
 
     @cached_property
     def by_sites(self) -> list[RandomIntercept]:
-        return groups_of(self, "site")
+        return _groups(self.predictors, "site")
 
-    def by_years(self) -> Iterator[tuple[RandomIntercept, slice]]:
+    @cached_property
+    def by_years(self) -> dict[RandomIntercept, slice]:
         """Each intercept by year, with the place of its effects among all the years' effects."""
-        stop = 0
-        for group in groups_of(self, "year"):
-            start, stop = stop, stop + group.parameter.shape(self.survey.y.shape)[1]
-            yield group, slice(start, stop)
+        groups = _groups(self.predictors, "year")
+        ends = accumulate((x.parameter.shape(self.survey.y.shape)[1] for x in groups), initial=0)
+        return dict(zip(groups, starmap(slice, pairwise(ends)), strict=True))
 
-    def finer(self) -> "MarginalLikelihood":
+    @cached_property
+    def sds(self) -> dict[RandomIntercept, int]:
+        """Each random intercept, with the place of its log standard deviation in β."""
+        return {x: self.names.index((x.sd, "Intercept")) for x in (*self.by_sites, *self.by_years)}
+
+    @property
+    def step(self) -> float:
+        return 1e-3 if self.sds else super().step
+
+    def on(self, counts: Counts) -> Self:
+        """The same, for other counts."""
+        return replace(self, survey=self.model.prepare(counts), integrals=Integrals())
+
+    def restarted(self, beta: Array, effects: Effects) -> Self:
+        """The same, with its integrals centred on these effects, whatever was evaluated before."""
+        integrals = Integrals(copies=self.integrals.copies)
+        if self.by_sites:
+            integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
+        if self.by_years:
+            precision = np.diag(np.exp(-2 * beta[self._year_sds].clip(-18, 10)))
+            curvature = np.linalg.inv(effects.year_covariance) - precision
+            integrals.laplace = Laplace(self.basis[self._year_sds], effects.year_mode, curvature)
+        return replace(self, integrals=integrals)
+
+    def finer(self) -> Self:
         return replace(self, order=self.order + 2 * math.ceil(self.order / 4))
+
+    @property
+    def affordable(self) -> bool:
+        """Whether a search may go on to this many nodes."""
+        return self.order <= MAX_NODES and self.order ** len(self.by_sites) <= MAX_GRID
 
     def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
         if self._laplace is None:
@@ -116,27 +165,26 @@ class MarginalLikelihood(Likelihood):
             # The curvature enters through a logarithm alone, so a coarse quadrature serves for it.
             coarse = replace(self, order=COARSE)
             laplace.settle(partial(coarse._given_years, self.tolerance), z)
-        return True
+        return bool(self.sds)
 
     def score(self, linked: Rates, tolerance: float) -> Score:
         """With the sites' effects integrated out, and any years' effects taken as known."""
         sites = len(self.survey.y)
-        by_rate = {group.sd: np.zeros(sites) for group, _ in self.by_years()}
+        by_rate = {group.sd: np.zeros(sites) for group in self.by_years}
         if not self.by_sites:
             score = super().score(linked, tolerance)
             return Score(score.log_likelihood, score.gradient | by_rate)
         total, weights, gradient = self._integrate(self._quadrature, linked, tolerance)
         by_node = {name: x.reshape(*weights.shape, *x.shape[1:]) for name, x in gradient.items()}
         by_rate |= {name: np.einsum("ks,ks...->s...", weights, x) for name, x in by_node.items()}
-        for group, nodes in zip(
-            self.by_sites, self._quadrature.nodes.transpose(2, 0, 1), strict=True
-        ):
+        by_group = np.moveaxis(self._quadrature.nodes, 2, 0)
+        for group, nodes in zip(self.by_sites, by_group, strict=True):
             by_effect = by_node[group.parameter.name].reshape(*weights.shape, -1).sum(axis=2)
             by_rate[group.sd] = (weights * by_effect * nodes).sum(axis=0) * np.exp(linked[group.sd])
         return Score(total, by_rate)
 
     def add_years(self, linked: dict[str, Array], effects: Array) -> None:
-        for group, at in self.by_years():
+        for group, at in self.by_years.items():
             group.add(linked, effects[at])
 
     def add_sites(self, linked: dict[str, Array], standard: Array) -> None:
@@ -145,13 +193,13 @@ class MarginalLikelihood(Likelihood):
             group.add(linked, np.exp(linked[group.sd]) * standard[..., i])
 
     def effects(self, z: Array) -> Effects:
-        self.evaluate(z, self.tolerance)
-        sites, size, laplace = len(self.survey.y), len(self.names), self._laplace
+        """The random effects given the counts, at z."""
+        if self.sds:
+            self.evaluate(z, self.tolerance)
+        size, laplace = len(self.names), self._laplace
         years = np.zeros(0), np.zeros((0, 0)), np.zeros((0, size))
         if laplace is not None:
             years = laplace.mode, laplace.covariance(z), laplace.response(z) @ self.to_z.T
-        if not self.by_sites:
-            return Effects(np.zeros((sites, 0)), np.zeros((sites, 0, 0)), *years)
         linked = self.linked(self.basis @ z)
         self.add_years(linked, years[0])
         nodes, weights = self.site_posterior(linked)
@@ -159,28 +207,29 @@ class MarginalLikelihood(Likelihood):
         covariance = np.einsum("ks,ksi,ksj->sij", weights, nodes - mean, nodes - mean)
         return Effects(mean, np.linalg.cholesky(covariance), *years)
 
-    def site_posterior(self, linked: Rates, near: Effects | None = None) -> tuple[Array, Array]:
-        """The sites' effects given the counts: their nodes, and weights (node, site).
-
-        The nodes start from `near`, or else from where the last evaluation left them.
-        """
-        start = near[:2] if near else (self._quadrature.mean, self._quadrature.root)
-        quadrature = Quadrature(*start, self.order)
+    def site_posterior(self, linked: Rates) -> tuple[Array, Array]:
+        """The sites' effects given the counts: nodes (node, site, group), weights (node, site)."""
+        if not self.by_sites:
+            return np.zeros((1, len(self.survey.y), 0)), np.ones((1, len(self.survey.y)))
+        quadrature = copy(self._quadrature)
         weights = self._integrate(quadrature, linked, self.tolerance)[1]
         return quadrature.nodes, weights
+
+    def posterior(self, linked: Rates) -> Posterior:
+        """The latent state given the counts, with the sites' effects integrated out."""
+        if not self.by_sites:
+            return self.model.smooth(self.survey, self.natural(linked))
+        nodes, weights = self.site_posterior(linked)
+        return mixture(self.model.smooth(*self._at_nodes(linked, nodes)), weights)
 
     def start_nodes(self, effects: Effects, beta: Array, other: Array) -> None:
         """Place the nodes for `other` coefficients, from the effects at `beta`.
 
         Nodes that stretched with a larger standard deviation would ask for vast, costly rates.
         """
-        if at := [self.names.index((group.sd, "Intercept")) for group in self.by_sites]:
+        if at := [self.sds[group] for group in self.by_sites]:
             scale, nodes = np.exp((beta[at] - other[at]).clip(max=0)), self._quadrature
             nodes.mean, nodes.root = effects.site_mean * scale, effects.site_root * scale[:, None]
-
-    def posterior(self, linked: Rates, effects: Effects) -> Posterior:
-        nodes, weights = self.site_posterior(linked, effects)
-        return mixture(self.model.smooth(*self._at_nodes(linked, nodes)), weights)
 
     def _centre_nodes(self, z: Array) -> None:
         if self.by_sites:
@@ -191,9 +240,9 @@ class MarginalLikelihood(Likelihood):
     def _at_nodes(self, linked: Rates, nodes: Array) -> tuple[Survey, dict[str, Array]]:
         """One copy of the survey for each node, as further sites, with its rates."""
         copies, sites = nodes.shape[:2]
-        if (key := ("copies", copies)) not in self.survey.hints:
+        if copies not in (known := self.integrals.copies):
             rows = np.tile(np.arange(sites), copies)
-            self.survey.hints[key] = self.model.prepare(self.survey.counts.select(positions=rows))
+            known[copies] = self.model.prepare(self.survey.counts.select(positions=rows))
         self.add_sites(shifted := dict(linked), nodes)
         rates = self.natural(shifted)
         for p in self.model.parameters:
@@ -201,7 +250,7 @@ class MarginalLikelihood(Likelihood):
             if rate.ndim > axes or rate.shape[:1] > (1,):
                 rest = rate.shape[rate.ndim - axes + 1 :]
                 rates[p.name] = np.broadcast_to(rate, (copies, sites, *rest)).reshape(-1, *rest)
-        return self.survey.hints[key], rates
+        return known[copies], rates
 
     def _integrate(
         self, quadrature: Quadrature, linked: Rates, tolerance: float, slack: float = 0.5
@@ -217,14 +266,13 @@ class MarginalLikelihood(Likelihood):
     ) -> tuple[float, Array, Array]:
         self.add_years(linked := self.linked_within_reach(z), effects)
         score = self.score(linked, tolerance)
-        by_rate = (score.gradient[group.parameter.name] for group, _ in self.by_years())
+        by_rate = (score.gradient[group.parameter.name] for group in self.by_years)
         by_year = np.concatenate([x.sum(axis=(0, *range(2, x.ndim))) for x in by_rate])
         return math.fsum(score.log_likelihood.tolist()), self.by_coordinate(score), by_year
 
     @property
     def _quadrature(self) -> Quadrature:
-        known: dict[int, Quadrature] = self.survey.hints.setdefault("quadrature", {})
-        if self.order not in known:
+        if self.order not in (known := self.integrals.quadratures):
             mean = np.zeros((len(self.survey.y), len(self.by_sites)))
             starts = [(mean, np.tile(np.eye(mean.shape[1]), (len(mean), 1, 1)))]
             starts += [(other.mean, other.root) for other in known.values()]
@@ -232,10 +280,17 @@ class MarginalLikelihood(Likelihood):
         return known[self.order]
 
     @cached_property
+    def _year_sds(self) -> list[int]:
+        """For each effect of a year, the place of its log standard deviation in β."""
+        return [self.sds[x] for x, at in self.by_years.items() for _ in range(at.start, at.stop)]
+
+    @property
     def _laplace(self) -> Laplace | None:
-        rows = [
-            self.basis[self.names.index((group.sd, "Intercept"))]
-            for group, at in self.by_years()
-            for _ in range(at.start, at.stop)
-        ]
-        return self.survey.hints.setdefault("laplace", Laplace(np.array(rows))) if rows else None
+        if self.integrals.laplace is None and (size := len(self._year_sds)):
+            start = np.zeros(size), np.zeros((size, size))
+            self.integrals.laplace = Laplace(self.basis[self._year_sds], *start)
+        return self.integrals.laplace
+
+
+def _groups(predictors: Sequence[Predictor], by: str) -> list[RandomIntercept]:
+    return [RandomIntercept(p.parameter, by) for p in predictors if by in p.formula.groups]

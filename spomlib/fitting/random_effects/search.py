@@ -18,8 +18,8 @@ _ACCURACY = 0.02
 def maximize_marginal(
     likelihood: MarginalLikelihood, starts: Sequence[Mapping[str, float]]
 ) -> tuple[MarginalLikelihood, LocalMaximum, list[str]]:
-    """The problem with enough nodes, its maximum, and a warning if no number was enough."""
-    own = [p for p in likelihood.predictors if p.parameter in likelihood.model.parameters]
+    """The likelihood with enough nodes, its maximum, and a warning if no number was enough."""
+    own = likelihood.own
     plain = Likelihood(likelihood.model, likelihood.survey, own, likelihood.fixed).rough()
     z = plain.start(starts[0])
     plain.refuse_impossible(z)
@@ -40,9 +40,7 @@ def maximize_marginal(
         linked = likelihood.linked(likelihood.basis @ maximum.z)
         likelihood.add_years(linked, likelihood.effects(maximum.z).year_mode)
         rough, fine = (x.score(linked, TOLERANCE).log_likelihood.sum() for x in (likelihood, finer))
-        if (error := abs(fine - rough)) < _ACCURACY or finer.order ** len(finer.by_sites) > 400:
-            break
-        if finer.order > 50:
+        if (error := abs(fine - rough)) < _ACCURACY or not finer.affordable:
             break
         likelihood, maximum = finer, maximize(finer, maximum.z, maximum.information)
     message = (

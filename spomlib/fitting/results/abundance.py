@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from spomlib.common.arguments import tails
 from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 
-from ..diagnostics.identifiability import FitWarning
+from ..messages import FitWarning
 from ..solution import Solution
-from .prediction import normal_quantile
 
 #: Past this abundance at a site, the estimates' error may outweigh the posterior's spread.
 _LARGE = 100
@@ -47,7 +47,7 @@ def by_site(solution: Solution, level: float) -> pd.DataFrame:
 
 def in_total(solution: Solution, level: float) -> pd.DataFrame:
     """The exact distribution at the estimates, times a log-normal factor for their error."""
-    normal_quantile(level)
+    probabilities = tails(level)
     solution.repeat_grave_warnings()
     model, counts = solution.likelihood.model, solution.counts
     total = (posterior := solution.posterior()).sum_sites()
@@ -61,12 +61,8 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
         sigma = np.sqrt(np.log1p(spread[index] / max(mean[index] - seen[index], 1e-6) ** 2))
         support, pmf = _thinned(marginal)
         values = seen[index] + np.outer((support - seen[index]).clip(0), np.exp(sigma * normal))
-        ends[(slice(None), *index)] = np.quantile(
-            values.ravel(),
-            [(1 - level) / 2, (1 + level) / 2],
-            weights=np.repeat(pmf, len(normal)),
-            method="inverted_cdf",
-        )
+        weighted: Any = {"weights": np.repeat(pmf, len(normal)), "method": "inverted_cdf"}
+        ends[:, *index] = np.quantile(values.ravel(), probabilities, **weighted)
     lower, upper = ends.clip(least, model.ceiling * len(counts.sites)).round().astype(np.int64)
     axes = {"year": counts.periods, "stage": model.stages}
     return table(axes, mean=mean, sd=np.sqrt(total.variance[0] + spread), lower=lower, upper=upper)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from ..diagnostics.identifiability import FitWarning
+from ..messages import FitWarning
 from .estimates import Estimates
 
 

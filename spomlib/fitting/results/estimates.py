@@ -13,9 +13,10 @@ import pandas as pd
 from spomlib.common.types import Array
 
 from ..design.predictor import LINKS
-from ..diagnostics.identifiability import FitWarning
+from ..messages import FitWarning
+from ..optimize.trust_region import with_curvature
 from ..solution import Solution
-from ..uncertainty.profile import profile_end, summit
+from ..uncertainty.profile import profile_end
 from . import prediction
 from .interpretation import far_intercepts
 from .prediction import normal_quantile, wald_quantiles
@@ -139,9 +140,10 @@ class Estimates:
             warnings.warn(message, FitWarning, stacklevel=2)
         if method == "wald":
             return self._summary(level).iloc[rows].drop(columns=["se", "note"])
-        top, quantile = summit(self._likelihood, self._mle), normal_quantile(level)
+        quantile, likelihood = normal_quantile(level), self.solution.restarted()
+        top = with_curvature(likelihood, self._mle.beta @ likelihood.to_z, likelihood.tolerance)
         lower, upper = (
-            np.array([profile_end(self._likelihood, self._mle, top, i, end) for i in rows.tolist()])
+            np.array([profile_end(likelihood, self._mle, top, i, end) for i in rows.tolist()])
             for end in (-quantile, quantile)
         )
         return self._with_natural(lower, upper, rows)

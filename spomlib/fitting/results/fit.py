@@ -69,7 +69,7 @@ class Fit(Estimates):
         count covers a range of quantiles, from which `rng` draws one. Random effects are taken
         at their predicted values, which narrows the residuals a little.
         """
-        values = quantile_residuals(self.solution.likelihood, self.solution.rates(), rng)
+        values = quantile_residuals(self.model, self._likelihood.survey, self.solution.rates(), rng)
         table = self.counts.to_frame().assign(residual=values.ravel())
         return table[table["count"].notna()].reset_index(drop=True)
 
@@ -158,14 +158,8 @@ class Fit(Estimates):
         rng
             A seed or a NumPy generator.
         """
-        return forecast.simulate(
-            self.solution,
-            years,
-            {} if covariates is None else dict(covariates),
-            draws,
-            paths,
-            np.random.default_rng(rng),
-        )
+        scenario = forecast.as_surveyed(self.solution)
+        return forecast.simulate(self.solution, scenario, years, covariates, draws, paths, rng)
 
     def goodness_of_fit(
         self,
@@ -228,7 +222,7 @@ class Fit(Estimates):
 
         if source not in LABELS:
             raise ValueError(f"source must be years, sites, visits or jumps, not {source!r}")
-        values = quantile_residuals(self.solution.likelihood, self.solution.rates(), rng)
+        values = quantile_residuals(self.model, self._likelihood.survey, self.solution.rates(), rng)
         scores = values if source is None else by_source(values)[source]
         if source == "years":
             return by_year(scores, self.counts.periods, LABELS[source], ax)

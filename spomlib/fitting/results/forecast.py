@@ -2,25 +2,24 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spomlib.common.arguments import whole
+from spomlib.common.arguments import tails, whole
 from spomlib.common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
 from spomlib.common.progress import progress
-from spomlib.common.types import Array, Integers
+from spomlib.common.types import Array, Integers, Seed
 
 from ..design.predictor import variables_of
-from ..diagnostics.identifiability import FitWarning
+from ..messages import FitWarning
 from ..parameters import over_interval
-from ..random_effects.marginal import MarginalLikelihood
+from ..protocol import Simulable
 from ..solution import Solution
-from ..uncertainty.draws import plausible_draws, vague_sds
+from ..uncertainty.draws import plausible_draws, site_effects
 from .abundance import in_total, table
 from .interpretation import far_values
-from .prediction import normal_quantile
 
 #: With the estimates taken as known, the sites' effects are drawn in up to this many batches.
 _BATCHES = 100
@@ -36,15 +35,9 @@ class Forecast:
         Abundance or occupancy by (path, site, year), or (path, site, year, stage).
     """
 
-    def __init__(
-        self, _solution: Solution, _paths: Integers, _sites: tuple[str, ...] | None = None
-    ) -> None:
-        self.paths, self._solution = _paths, _solution
-        self._sites, self._stages = (
-            _sites or _solution.counts.sites,
-            _solution.likelihood.model.stages,
-        )
-        last = _solution.counts.periods[-1]
+    def __init__(self, _solution: Solution, _paths: Integers, _sites: tuple[str, ...]) -> None:
+        self.paths, self._solution, self._sites = _paths, _solution, _sites
+        self._stages, last = _solution.likelihood.model.stages, _solution.counts.periods[-1]
         self._years = range(last, last + _paths.shape[2])
 
     def __repr__(self) -> str:
@@ -52,9 +45,7 @@ class Forecast:
 
     def abundance(self, *, total: bool = False, level: float = 0.95) -> pd.DataFrame:
         """The mean, median and prediction interval, by site or in `total`, year and any stage."""
-        normal_quantile(level)
-        paths, sites = self._of(total)
-        ends = [0.5, (1 - level) / 2, (1 + level) / 2]
+        ends, (paths, sites) = [0.5, *tails(level)], self._of(total)
         median, lower, upper = np.quantile(paths, ends, axis=0, method="inverted_cdf")
         axes = {"site": sites, "year": self._years, "stage": self._stages}
         return table(axes, mean=paths.mean(axis=0), median=median, lower=lower, upper=upper)
@@ -67,8 +58,8 @@ class Forecast:
         """
         paths, sites = self._of(total)
         empty = (paths.sum(axis=-1) if self._stages else paths) == 0
-        chance = np.logical_or.accumulate(empty, axis=-1).mean(axis=0)
-        return table({"site": sites, "year": self._years}, probability=chance)
+        risk = np.logical_or.accumulate(empty, axis=-1).mean(axis=0)
+        return table({"site": sites, "year": self._years}, probability=risk)
 
     def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
         """Draw the total over sites through the survey, and on into the forecast."""
@@ -86,82 +77,83 @@ class Forecast:
         return self.paths.sum(axis=1), None
 
 
+class Scenario(NamedTuple):
+    """The sites whose future is simulated. One that was not surveyed starts empty."""
+
+    model: Simulable
+    sites: tuple[str, ...]
+    #: The covariates that never change, each with the shape (site, 1).
+    steady: Mapping[str, Any]
+    #: The error for any other that is not given, with places for {rate} and {name}.
+    lack: str
+    #: Whether a state is 0 or 1 and kept in a byte, so that more of them may be asked for.
+    compact: bool = False
+
+
+def as_surveyed(solution: Solution) -> Scenario:
+    steady = {k: x[:, :, 0] for k, x in variables_of(solution.counts).items() if x.shape[1] == 1}
+    lack = "{rate} depends on {name}, which varies over the years: give " + AS_COVARIATES
+    return Scenario(solution.likelihood.model, solution.counts.sites, steady, lack)
+
+
 def simulate(
     solution: Solution,
+    scenario: Scenario,
     years: int,
-    covariates: Mapping[str, Any],
+    covariates: Mapping[str, Any] | None,
     draws: int,
     paths: int,
-    rng: np.random.Generator,
+    seed: Seed,
 ) -> Forecast:
     years = whole("years", years, least=1, limit=MAX_STEPS)
-    draws = whole("draws", draws, limit=MAX_REPEATS)
-    likelihood, paths = solution.likelihood, whole("paths", paths, least=1)
-    model, counts, sites = likelihood.model, solution.counts, len(solution.counts.sites)
-    size = max(draws, 1) * paths * sites * (years + 1) * len(model.stages or "1")
-    refuse_over(MAX_VALUES, size, "the number of simulated values", "; take fewer paths")
+    draws, paths = whole("draws", draws, limit=MAX_REPEATS), whole("paths", paths, least=1)
+    likelihood, counts, rng = solution.likelihood, solution.counts, np.random.default_rng(seed)
+    model, rows = likelihood.model, pd.Index(counts.sites).get_indexer(pd.Index(scenario.sites))
+    most, kind = (4 * MAX_VALUES, np.int8) if scenario.compact else (MAX_VALUES, np.int64)
+    size = max(draws, 1) * paths * len(rows) * (years + 1) * len(model.stages or "1")
+    refuse_over(most, size, "the number of simulated values", "; take fewer paths")
     solution.repeat_grave_warnings()
-    known = {name: x[:, :, 0] for name, x in variables_of(counts).items() if x.shape[1] == 1}
-    known["year"] = counts.periods[-1] + np.arange(years)[None]
-    lack = "{rate} depends on {name}, which varies over the years: give " + AS_COVARIATES
-    future = future_designs(solution, known, covariates, (sites, years), lack)
+    known = {"year": counts.periods[-1] + np.arange(years)[None], **scenario.steady}
+    given = {} if covariates is None else dict(covariates)
+    future = future_designs(solution, known, given, (len(rows), years), scenario.lack)
     points: Iterable[Array] = plausible_draws(solution, draws, rng)
-    sizes, by_site = (
-        [paths] * max(draws, 1),
-        isinstance(likelihood, MarginalLikelihood) and likelihood.by_sites,
-    )
-    if by_site and not draws:
+    sizes, batches = [paths] * max(draws, 1), []
+    if likelihood.by_sites and not draws:
         sizes = [len(part) for part in np.array_split(range(paths), min(paths, _BATCHES))]
         points = [solution.estimate] * len(sizes)
-
-    batches = []
     with progress("forecast", len(sizes), "draw", items=zip(points, sizes, strict=True)) as bar:
         for point, size in bar:
-            standard = _site_effects(solution, point, rng)
-            path = [model.draw_last(likelihood.survey, solution.rates(point, standard), size, rng)]
-            rates = future_rates(solution, point, future, (size, years), rng, standard)
-            for interval in range(years):
-                path.append(
-                    model.step(path[-1], over_interval(interval, model.parameters, rates), rng)
-                )
-            batches.append(np.stack(path, axis=2))
-    return Forecast(solution, np.concatenate(batches))
+            effects = site_effects(solution, point, rng)
+            last = model.draw_last(likelihood.survey, solution.rates(point, effects), size, rng)
+            rates = _future_rates(solution, point, effects, future, (size, years), rng)
+            states: Any = np.zeros((size, len(rows), years + 1, *last.shape[2:]), kind)
+            states[:, rows >= 0, 0] = last[:, rows[rows >= 0]]
+            for t in range(years):
+                now = over_interval(t, model.parameters, rates)
+                states[:, :, t + 1] = scenario.model.step(states[:, :, t], now, rng)
+            batches.append(states)
+    return Forecast(solution, np.concatenate(batches), scenario.sites)
 
 
-def future_rates(
+def _future_rates(
     solution: Solution,
     point: Array,
+    effects: Array,
     designs: Mapping[str, tuple[Array, Array]],
     shape: tuple[int, int],
     rng: np.random.Generator,
-    site_effects: Array | None = None,
 ) -> dict[str, Array]:
-    """The rates after the survey, for `shape` (path, year), from each one's `Predictor.at`.
+    """The rates after the survey, for `shape` (path, year), with these `effects` of the sites.
 
     A rate with effects of years gains a first axis, since each path draws its own.
     """
     likelihood, linked = solution.likelihood, solution.likelihood.linked(point)
     for name, (columns, offset) in designs.items():
         linked[name] = np.atleast_2d(columns @ point[solution.predictor(name)[1]] + offset)
-    if isinstance(likelihood, MarginalLikelihood):
-        if site_effects is not None:
-            likelihood.add_sites(linked, site_effects)
-        for group in (g for g, _ in likelihood.by_years() if g.parameter.name in designs):
-            group.add(linked, rng.normal(0, np.exp(linked[group.sd]), shape))
+    likelihood.add_sites(linked, effects)
+    for group in (x for x in likelihood.by_years if x.parameter.name in designs):
+        group.add(linked, rng.normal(0, np.exp(linked[group.sd]), shape))
     return likelihood.natural(linked)
-
-
-def _site_effects(solution: Solution, point: Array, rng: np.random.Generator) -> Array | None:
-    """One draw of each site's effects given its counts, from among the quadrature's nodes."""
-    likelihood, effects = solution.likelihood, solution.mle.effects
-    if not isinstance(likelihood, MarginalLikelihood) or effects is None or not likelihood.by_sites:
-        return None
-    # An sd that is drawn far from its estimate needs the nodes that its vetting has just placed.
-    linked, usual = solution.linked(point), solution.linked()
-    rise = max((linked[group.sd] - usual[group.sd]).item() for group in likelihood.by_sites)
-    far = rise > 1 or (rise != 0 and vague_sds(solution))
-    nodes, weights = likelihood.rough().site_posterior(linked, None if far else effects)
-    return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
 
 
 def future_designs(

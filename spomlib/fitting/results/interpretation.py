@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.predictor import Predictor, at_level, formula_of, labels, variables_of
-from ..diagnostics.identifiability import as_option
+from ..messages import as_option
 from ..solution import Solution
 
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))*\)"

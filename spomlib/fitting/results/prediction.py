@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from spomlib.common.arguments import tails
 from spomlib.common.types import Array
 
 from ..design.predictor import LINKS, Predictor, at_level, labels, variables_of
-from ..diagnostics.identifiability import FitWarning, undetermined
-from ..random_effects.marginal import MarginalLikelihood, RandomIntercept
+from ..diagnostics.identifiability import undetermined
+from ..messages import FitWarning
+from ..random_effects.marginal import RandomIntercept
 from ..solution import Solution
 from .interpretation import of_prediction
 
 
 def normal_quantile(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
-    return float(ndtri((1 + level) / 2))
+    return float(ndtri(tails(level)[1]))
 
 
 def wald_quantiles(solution: Solution, predictor: Predictor, level: float) -> Array:
@@ -65,10 +65,8 @@ def at_rows(solution: Solution, name: str, frame: pd.DataFrame, level: float) ->
     rows[:, at] = columns
     lost = undetermined(solution.likelihood, mle.flat, rows) | all(mle.notes[at])
     eta, axes = rows @ mle.beta + offset, rows @ solution.error_axes[: len(mle.beta)]
-    quantile, variance = (
-        wald_quantiles(solution, predictor, level).max(initial=0),
-        np.zeros(len(frame)),
-    )
+    quantile = wald_quantiles(solution, predictor, level).max(initial=0)
+    variance = np.zeros(len(frame))
     for group, known, effects, errors, own in _effects(solution):
         if group.parameter.name == name and group.by in frame:
             index = pd.Index(known).get_indexer(pd.Index(labels(frame[group.by].to_numpy())))
@@ -114,15 +112,13 @@ def _effects(
 ) -> Iterator[tuple[RandomIntercept, list[str], Array, Array, Array]]:
     """Each group with its levels, their effects, how those move along the estimate's error axes,
     and the variance that they have besides."""
-    likelihood, effects, counts = solution.likelihood, solution.mle.effects, solution.counts
-    if not isinstance(likelihood, MarginalLikelihood) or effects is None:
-        return
+    likelihood, effects, counts = solution.likelihood, solution.effects, solution.counts
     for i, group in enumerate(likelihood.by_sites):
         sd = np.exp(solution.linked()[group.sd])
         own = sd**2 * (effects.site_root[:, i] ** 2).sum(axis=1)
         errors = solution.site_error_axes[:, i]
         yield group, list(counts.sites), sd * effects.site_mean[:, i], errors, own
-    for group, at in likelihood.by_years():
+    for group, at in likelihood.by_years.items():
         years = [str(year) for year in counts.periods[: at.stop - at.start]]
         errors = solution.error_axes[len(solution.mle.beta) :][at]
         yield group, years, effects.year_mode[at], errors, np.zeros(len(years))

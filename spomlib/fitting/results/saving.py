@@ -17,7 +17,6 @@ import pandas as pd
 
 from spomlib.surveys.writing import write_whole
 
-from ..random_effects.marginal import MarginalLikelihood
 from ..solution import Solution
 
 FORMAT = "spomlib fit"
@@ -26,7 +25,7 @@ FORMAT = "spomlib fit"
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     counts, likelihood, mle = solution.counts, solution.likelihood, solution.mle
     labels = ("sites", "periods", "visits", "classes", "reading")
-    own = [p for p in likelihood.predictors if p.parameter in likelihood.model.parameters]
+    own = likelihood.own
     # A fit that was opened with an older meaning keeps it.
     version = next((p.formula.version for p in own if p.differs_in(2, counts)), 2)
     model = dict(likelihood.model.describe())
@@ -50,9 +49,9 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
             "covariates": {name: _with_nulls(x) for name, x in counts.covariates.items()},
         },
     }
-    if isinstance(likelihood, MarginalLikelihood) and mle.effects is not None:
+    if likelihood.sds:
         document["nodes"] = likelihood.order
-        document["effects"] = {name: x.tolist() for name, x in mle.effects._asdict().items()}
+        document["effects"] = {name: x.tolist() for name, x in solution.effects._asdict().items()}
     document["checksum"] = checksum(document)
     write_whole(path, json.dumps(document, allow_nan=False) + "\n")
 

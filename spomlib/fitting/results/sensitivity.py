@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spomlib.common.arguments import tails
 from spomlib.common.progress import progress
 
 from ..diagnostics import misfit
-from ..diagnostics.identifiability import FitWarning
+from ..estimation import maximum_likelihood
+from ..messages import FitWarning
 from ..protocol import Model
-from ..solution import Solution, maximum_likelihood
+from ..solution import Solution
 from .abundance import in_total
-from .prediction import normal_quantile, wald_quantiles
+from .prediction import wald_quantiles
 
 _COLUMNS = [
     "aic", "delta_aic", "growth", "growth_lower", "growth_upper", "total", "total_lower",
@@ -23,7 +25,7 @@ _COLUMNS = [
 
 
 def sensitivity_table(solution: Solution, level: float) -> pd.DataFrame:
-    normal_quantile(level)
+    tails(level)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The notes carry them.
         rows = {"as fitted": {"option": "", **_answers(solution, level)}}
         with progress("Refitting", unit="model", items=list(_richer(solution))) as richer:
@@ -40,8 +42,7 @@ def sensitivity_table(solution: Solution, level: float) -> pd.DataFrame:
 def _richer(solution: Solution) -> Iterator[tuple[str, str, Model, dict[str, Any]]]:
     """Each source that the model lacks and could have: its option, model and formulas."""
     likelihood = solution.likelihood
-    estimated = (p for p in likelihood.predictors if p.parameter in likelihood.model.parameters)
-    given = {**likelihood.fixed, **{p.parameter.name: p.formula.text for p in estimated}}
+    given = {**likelihood.fixed, **{p.parameter.name: p.formula.text for p in likelihood.own}}
     for check in solution.checks:
         if not (option := misfit.remedy(likelihood, check)):
             continue

@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from spomlib.common.arguments import whole
 from spomlib.common.limits import MAX_REPEATS
-from spomlib.common.progress import quiet
+from spomlib.common.progress import progress
 from spomlib.common.types import Array, Seed
-from spomlib.surveys.counts import Counts
 
-from ..diagnostics.identifiability import FitWarning
 from ..likelihood import Likelihood
-from ..optimize.trust_region import maximize
+from ..messages import FitWarning
+from ..optimize.trust_region import maximize, with_curvature
 from ..protocol import Simulation
-from ..random_effects.marginal import MarginalLikelihood, groups_of
 from ..solution import Solution
-from .profile import summit
 
 _STATISTICS = ["chi_square", "freeman_tukey", "zeros", "between_visits"]
 
@@ -53,10 +49,8 @@ class Resampling:
 
 
 def simulate(solution: Solution, rng: np.random.Generator) -> Simulation:
-    counts = solution.counts
-    model = solution.likelihood.model
-    rates = model.as_made(solution.likelihood.survey, solution.new_rates(rng))
-    y, hidden = model.draw(rates, counts.shape, rng)
+    counts, likelihood = solution.counts, solution.likelihood
+    y, hidden = likelihood.model.replicate(likelihood.survey, solution.new_rates(rng), rng)
     values = np.where(np.isnan(counts.values), np.nan, y)
     return Simulation(replace(counts, values=values, reading=()), hidden)
 
@@ -89,14 +83,11 @@ def goodness_of_fit(
 def over_sites(
     solution: Solution, replicates: int, rng: Seed, jobs: int | None, shown: bool
 ) -> Resampling:
-    apart = solution.likelihood.model.independent_sites and not groups_of(
-        solution.likelihood, "year"
-    )
+    apart = solution.likelihood.model.independent_sites and not solution.likelihood.by_years
     if apart and len(solution.counts.sites) < 2:
         raise ValueError("a bootstrap over sites needs more than one site")
-    samples, failures = _run(
-        _resampled if apart else _simulated, solution, replicates, rng, jobs, shown
-    )
+    replicate = _resampled if apart else _simulated
+    samples, failures = _run(replicate, solution, replicates, rng, jobs, shown)
     lower, upper = np.quantile(samples, [0.025, 0.975], axis=0)
     columns = {"se": samples.std(axis=0, ddof=1), "lower": lower, "upper": upper}
     index = pd.MultiIndex.from_tuples(solution.likelihood.names, names=["parameter", "term"])
@@ -117,11 +108,13 @@ def _run(
     replicates = whole("replicates", replicates, least=2, limit=MAX_REPEATS)
     # Each replicate has a stream of its own, so that no worker's share matters.
     streams = np.random.default_rng(rng).spawn(replicates)
-    information = summit(_on(solution, solution.counts), solution.mle).information
+    likelihood = solution.likelihood.on(solution.counts)
+    z = likelihood.coordinates(solution.mle.beta)
+    information = with_curvature(likelihood, z, likelihood.tolerance).information
     tasks = (delayed(_attempt)(replicate, solution, information, stream) for stream in streams)
     results = Parallel(n_jobs=jobs, return_as="generator")(tasks)
-    hidden = quiet() or not shown
-    found = list(tqdm(results, total=len(streams), disable=hidden, unit="fit", leave=False))
+    with progress("bootstrap", replicates, "fit", items=results, shown=shown) as bar:
+        found = list(bar)
     faults = [result for result in found if isinstance(result, str)]
     message = f"{len(faults)} of {len(found)} replicates could not be fitted"
     if len(found) - len(faults) < 2:
@@ -138,10 +131,6 @@ def _attempt(replicate: Callable[..., Array], *arguments: Any) -> Array | str:
         return str(error)
 
 
-def _on(solution: Solution, counts: Counts) -> Likelihood:
-    return replace(solution.likelihood, survey=solution.likelihood.model.prepare(counts))
-
-
 def _refitted(likelihood: Likelihood, beta: Array, information: Array | None) -> Array:
     maximum = maximize(likelihood.rough(), likelihood.coordinates(beta), information)
     if not np.isfinite(maximum.log_likelihood) or np.abs(maximum.gradient).max(initial=0) > 1:
@@ -150,21 +139,17 @@ def _refitted(likelihood: Likelihood, beta: Array, information: Array | None) ->
 
 
 def _simulated(solution: Solution, information: Array, rng: np.random.Generator) -> Array:
-    likelihood = _on(solution, simulate(solution, rng).counts)
+    likelihood = solution.likelihood.on(simulate(solution, rng).counts)
     return _refitted(likelihood, solution.mle.beta, information)
 
 
 def _simulated_statistics(
     solution: Solution, information: Array, rng: np.random.Generator
 ) -> Array:
-    likelihood = _on(solution, simulate(solution, rng).counts)
+    likelihood = solution.likelihood.on(simulate(solution, rng).counts)
     beta = _refitted(likelihood, solution.mle.beta, information)
-    effects = (
-        likelihood.effects(likelihood.coordinates(beta))
-        if isinstance(likelihood, MarginalLikelihood)
-        else None
-    )
-    return _statistics(Solution(likelihood, solution.mle._replace(beta=beta, effects=effects)))
+    effects = likelihood.effects(likelihood.coordinates(beta))
+    return _statistics(Solution(likelihood, solution.mle._replace(beta=beta), effects))
 
 
 def _resampled(solution: Solution, information: Array, rng: np.random.Generator) -> Array:
@@ -172,7 +157,7 @@ def _resampled(solution: Solution, information: Array, rng: np.random.Generator)
     sites = rng.integers(size, size=size)
     counts = solution.counts.select(positions=sites)
     likelihood = replace(
-        _on(solution, counts),
+        solution.likelihood.on(counts),
         predictors=[predictor.select(sites, counts) for predictor in whole_survey.predictors],
         fixed={
             name: x[sites] if x.shape[:1] > (1,) else x for name, x in whole_survey.fixed.items()

@@ -11,10 +11,9 @@ from scipy.special import chdtri
 from spomlib.common.limits import LimitError
 from spomlib.common.types import Array
 
-from ..diagnostics.identifiability import FitWarning
 from ..likelihood import Likelihood
+from ..messages import FitWarning
 from ..optimize.trust_region import across_ridge
-from ..random_effects.marginal import MarginalLikelihood, groups_of
 from ..solution import Solution
 
 #: The most that the logarithm of a rate may rise past a point that is known to be plausible.
@@ -30,19 +29,18 @@ def plausible_draws(solution: Solution, draws: int, rng: np.random.Generator) ->
 
     With no draws, it is the estimate alone.
     """
-    axes, likelihood, mle = solution.error_axes, solution.likelihood.rough(), solution.mle
+    axes, likelihood, mle = solution.error_axes, solution.restarted().rough(), solution.mle
     least = mle.log_likelihood - chdtri(max(axes.shape[1], 1), 1e-6) / 2
     size, to_z = len(mle.beta), likelihood.to_z
     information: Any = np.linalg.pinv(to_z.T @ mle.covariance @ to_z, 1e-14, hermitian=True)
-    vague, unknown = vague_sds(solution), []
+    vague, unknown = _vague_sds(solution), []
 
     def vetted(shift: Array) -> Array | None:
         # An absurd rate can take minutes to refute, and a milder one on the way there does as well.
         steps = max(math.ceil(_rise(likelihood, mle.beta, shift[:size]) / _STEP), 1)
         for step in range(1, steps + 1):
             point = solution.estimate + shift * (step / steps)
-            if isinstance(likelihood, MarginalLikelihood) and mle.effects is not None:
-                likelihood.start_nodes(mle.effects, mle.beta, point)
+            likelihood.start_nodes(solution.effects, mle.beta, point)
             drawn, gradient = point[:size] @ to_z, (mle.beta - point[:size]) @ to_z @ information
             z = across_ridge(likelihood, drawn, information, gradient)
             if not likelihood.evaluate(z, 1e-6)[0] > least:
@@ -52,6 +50,8 @@ def plausible_draws(solution: Solution, draws: int, rng: np.random.Generator) ->
 
     if not draws:
         yield solution.estimate
+        return
+    likelihood.settle(mle.beta @ to_z)
     for _ in range(draws):
         for _ in range(200):
             shift = axes @ rng.standard_normal(axes.shape[1])
@@ -75,12 +75,21 @@ def plausible_draws(solution: Solution, draws: int, rng: np.random.Generator) ->
         warnings.warn(message, FitWarning, stacklevel=2)
 
 
-def vague_sds(solution: Solution) -> list[int]:
+def site_effects(solution: Solution, point: Array, rng: np.random.Generator) -> Array:
+    """One draw of each site's effects given its counts, from among the quadrature's nodes."""
+    likelihood, beta = solution.restarted().rough(), solution.mle.beta
+    if not (at := [likelihood.sds[group] for group in likelihood.by_sites]):
+        return solution.effects.site_mean
+    if (point[at] - beta[at]).max() > 1 or _vague_sds(solution):
+        likelihood.start_nodes(solution.effects, beta, point)
+    nodes, weights = likelihood.site_posterior(solution.linked(point))
+    return nodes[rng.multinomial(1, weights.T).argmax(axis=1), np.arange(weights.shape[1])]
+
+
+def _vague_sds(solution: Solution) -> list[int]:
     """The places among the coefficients of the standard deviations that may well be 0."""
-    likelihood = solution.likelihood
-    groups = groups_of(likelihood, "site") + groups_of(likelihood, "year")
-    sds = [likelihood.names.index((group.sd, "Intercept")) for group in groups]
-    return [i for i in sds if solution.mle.covariance[i, i] > _VAGUE**2]
+    variances = np.diag(solution.mle.covariance)
+    return [i for i in solution.likelihood.sds.values() if variances[i] > _VAGUE**2]
 
 
 def _rise(likelihood: Likelihood, beta: Array, shift: Array) -> float:

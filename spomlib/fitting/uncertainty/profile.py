@@ -6,23 +6,16 @@ import warnings
 import numpy as np
 from scipy import linalg, optimize
 
-from ..diagnostics.identifiability import MLE, FitWarning
+from ..diagnostics.identifiability import MLE
 from ..likelihood import Likelihood
-from ..optimize.trust_region import LocalMaximum, information_at, maximize
+from ..messages import FitWarning
+from ..optimize.trust_region import LocalMaximum, maximize
 
 #: An end that lies further than this on the link scale is the end of the rate's range.
 _REACH = 30.0
 
 #: How near the signed root must come to its quantile: a thousandth of its value at 95%.
 _CLOSE = 2e-3
-
-
-def summit(likelihood: Likelihood, mle: MLE) -> LocalMaximum:
-    z = likelihood.coordinates(mle.beta)
-    value, gradient = likelihood.evaluate(z, likelihood.tolerance)
-    return LocalMaximum(
-        z, value, gradient, information_at(likelihood, z, gradient, likelihood.tolerance)
-    )
 
 
 def profile_end(

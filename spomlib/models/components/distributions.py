@@ -43,9 +43,6 @@ class Poisson:
         """The derivatives of `log_pmf` by the mean and by the shape."""
         return n / mean - 1, 0.0
 
-    def variance(self, mean: Any, shape: Any) -> Any:
-        return mean
-
     def intensity(self, mean: Any, shape: Any, rng: np.random.Generator) -> Any:
         """Draw one intensity for each mean."""
         return mean
@@ -60,9 +57,6 @@ class NegativeBinomial(Poisson):
     def gradient(self, n: Any, mean: Any, shape: Any) -> tuple[Any, Any]:
         odds = (n - mean) / (shape + mean)
         return odds * shape / mean, digamma_step(shape, n) - np.log1p(mean / shape) - odds
-
-    def variance(self, mean: Any, shape: Any) -> Any:
-        return mean + mean**2 / shape
 
     def intensity(self, mean: Any, shape: Any, rng: np.random.Generator) -> Any:
         return mean * rng.gamma(shape, 1 / shape, mean.shape)
@@ -80,9 +74,6 @@ class ZeroInflated(Poisson):
         none = shape + (1 - shape) * np.exp(-mean)
         by_mean = np.where(n == 0, shape / none, n / mean) - 1
         return by_mean, np.where(n == 0, -np.expm1(-mean) / none, -1 / (1 - shape))
-
-    def variance(self, mean: Any, shape: Any) -> Any:
-        return mean * (1 - shape) * (1 + mean * shape)
 
     def intensity(self, mean: Any, shape: Any, rng: np.random.Generator) -> Any:
         return mean * (rng.random(mean.shape) >= shape)

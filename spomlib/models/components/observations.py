@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaincc, betaincinv, expit, logit, ndtr, xlog1py, xlogy
+from scipy.special import betainc, betaincc, betaincinv, ndtr, xlog1py, xlogy
 
 from spomlib.common.limits import MAX_COUNT, LimitError
 from spomlib.common.types import Array, Integers
 from spomlib.engine.numerics.special import digamma_step, log_beta_binomial, log_binomial
 from spomlib.engine.one_stage.lattice import visits
+from spomlib.fitting.design.predictor import LINKS
 from spomlib.fitting.parameters import Parameter
 
 DETECTION = Parameter("detection", "logit", "visit", "detection")
@@ -52,13 +53,11 @@ class Observation(ABC):
         """The derivative of `log_pmf` by each rate: by differences, good to about ten digits."""
         slopes = []
         for i, (parameter, rate) in enumerate(zip(self.parameters, rates, strict=True)):
-            chance, derivative = parameter.link == "logit", 0.0
+            (link, inverse, by_link), derivative = LINKS[parameter.link], 0.0
             for steps, weight in _STENCIL.items():
-                moved = (
-                    expit(logit(rate) + steps * _STEP) if chance else rate * np.exp(steps * _STEP)
-                )
+                moved = inverse(link(rate) + steps * _STEP)
                 derivative += weight * self.log_pmf(y, n, *rates[:i], moved, *rates[i + 1 :])
-            slopes.append(derivative / (_STEP * rate * (1 - rate * chance)))
+            slopes.append(derivative / (_STEP * by_link(rate)))
         return slopes
 
     def below(self, y: Any, n: Any, *rates: Any) -> Any:
@@ -66,11 +65,11 @@ class Observation(ABC):
         if np.max(y) >= _SHORT_TAIL:
             return self._sums(y, n, *rates)[0]
         y, n, *each = np.broadcast_arrays(y, n, *rates)
-        chance = np.zeros(y.shape)
+        cdf = np.zeros(y.shape)
         for k in range(int(y.max(initial=0))):
             at = k < y
-            chance[at] += np.exp(self.log_pmf(np.array(k), n[at], *(x[at] for x in each)))
-        return chance
+            cdf[at] += np.exp(self.log_pmf(np.array(k), n[at], *(x[at] for x in each)))
+        return cdf
 
     def mean(self, n: Any, *rates: Any) -> Any:
         """The mean record of each visit, along the last axis."""
@@ -95,9 +94,9 @@ class Observation(ABC):
                 )
             steps = reach + np.arange(min(16 + reach // 4, 1 + 200_000 // at.size))[:, None]
             k, reach = mode[at] + np.vstack([steps, -1 - steps]), reach + len(steps)
-            chances = np.exp(self.log_pmf(k.clip(0, top), n[at], *(x[at] for x in each)))
-            chances = np.where((k >= 0) & (k <= top) & (chances > 0), chances, 0.0)
-            sums[:, at] += [(chances * weight).sum(axis=0) for weight in (k < y[at], k, 1)]
+            pmf = np.exp(self.log_pmf(k.clip(0, top), n[at], *(x[at] for x in each)))
+            pmf = np.where((k >= 0) & (k <= top) & (pmf > 0), pmf, 0.0)
+            sums[:, at] += [(pmf * weight).sum(axis=0) for weight in (k < y[at], k, 1)]
             # A pmf's own rounding grows with its argument.
             whole = sums[2, at] > 1 - 1e-10 - 1e-14 * mode[at]
             at = at[~whole & ((mode[at] > reach) | (mode[at] + reach < y[at]))]
@@ -217,9 +216,9 @@ class BetaBinomial(Binomial):
         detection, order = np.array([p * phi, (1 - p) * phi]), np.array([y, n - y + 1]).clip(min=1)
         narrow, wide = np.where(phi < n, [order, detection], [detection, order])
         nodes, weights = np.polynomial.hermite_e.hermegauss(16)
-        chance = betainc(*wide, betaincinv(*narrow, ndtr(nodes)))
-        chance = np.where(y > n, 1.0, np.where(phi < n, chance, 1 - chance) * (y > 0))
-        return chance @ weights / weights.sum()
+        cdf = betainc(*wide, betaincinv(*narrow, ndtr(nodes)))
+        cdf = np.where(y > n, 1.0, np.where(phi < n, cdf, 1 - cdf) * (y > 0))
+        return cdf @ weights / weights.sum()
 
     def start(self, detection: float) -> dict[str, float]:
         return {"detection": detection, "detection_dispersion": 20.0}

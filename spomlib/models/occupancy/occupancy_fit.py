@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spomlib.common.arguments import whole
-from spomlib.common.limits import MAX_REPEATS, MAX_STEPS, MAX_VALUES, refuse_over
-from spomlib.common.progress import progress
 from spomlib.common.types import Array, Seed
-from spomlib.fitting.parameters import over_interval
 from spomlib.fitting.results.fit import Fit
-from spomlib.fitting.results.forecast import AS_COVARIATES, Forecast, future_designs, future_rates
+from spomlib.fitting.results.forecast import (
+    AS_COVARIATES,
+    Forecast,
+    Scenario,
+    future_designs,
+    simulate,
+)
 from spomlib.fitting.results.prediction import normal_quantile
-from spomlib.fitting.uncertainty.draws import plausible_draws
+
+_LACK = "the dynamics need {name}: give it as a column of patches"
 
 
 class OccupancyFit(Fit):
@@ -88,29 +91,9 @@ class OccupancyFit(Fit):
         if self._model.independent_sites and patches is None:
             return super().forecast(years, covariates=covariates, draws=draws, paths=paths, rng=rng)
         model, table = self._scenario(patches)
-        years = whole("years", years, least=1, limit=MAX_STEPS)
-        draws, paths = whole("draws", draws, limit=MAX_REPEATS), whole("paths", paths, least=1)
-        size = max(draws, 1) * paths * len(table) * (years + 1)
-        refuse_over(4 * MAX_VALUES, size, "the number of simulated states", "; take fewer paths")
-        solution, rng = self.solution, np.random.default_rng(rng)
-        solution.repeat_grave_warnings()
-        future = {"year": self.counts.periods[-1] + np.arange(years)[None]}
-        designs = self._designs(table, future, covariates or {}, years)
-        rows, batches = pd.Index(self.counts.sites).get_indexer(table.index), []
-        with progress(
-            "forecast", draws, "draw", items=plausible_draws(solution, draws, rng)
-        ) as points:
-            for point in points:
-                last = self._model.draw_last(
-                    solution.likelihood.survey, solution.rates(point), paths, rng
-                )
-                rates = future_rates(solution, point, designs, (paths, years), rng)
-                batches.append(states := np.zeros((paths, len(table), years + 1), np.int8))
-                states[..., 0] = last[:, rows] * (rows >= 0)
-                for t in range(years):
-                    now = over_interval(t, model.parameters, rates)
-                    states[..., t + 1] = model.step(states[..., t], now, rng)
-        return Forecast(solution, np.concatenate(batches), tuple(table.index))
+        lack = f"{_LACK}, or {AS_COVARIATES}"
+        scenario = Scenario(model, tuple(table.index), _columns(table), lack, compact=True)
+        return simulate(self.solution, scenario, years, covariates, draws, paths, rng)
 
     def plot_map(
         self, values: Any = None, *, patches: pd.DataFrame | None = None, ax: Any = None
@@ -166,9 +149,7 @@ class OccupancyFit(Fit):
 
     def _idle_edits(self, table: pd.DataFrame) -> list[str]:
         """The columns that are new or changed, though the dynamics do not depend on them."""
-        dynamic = [
-            p for p in self.solution.likelihood.predictors if p.parameter.level == "interval"
-        ]
+        dynamic = [p for p in self.solution.likelihood.own if p.parameter.level == "interval"]
         now, used = self.patches, {name for p in dynamic for name in p.formula.variables}
         kept = now.index.intersection(table.index)
 
@@ -180,18 +161,14 @@ class OccupancyFit(Fit):
 
         return [str(x) for x in table if x not in used and (x not in now or edited(x))]
 
-    def _designs(
-        self, table: pd.DataFrame, known: Mapping[str, Any], given: Mapping[str, Any], years: int
-    ) -> dict[str, tuple[Array, Array]]:
-        """The columns and offset of each rate of the dynamics, over (patch, interval)."""
-        values = {str(name): x.to_numpy()[:, None] for name, x in table.reset_index().items()}
-        lack = "the dynamics need {name}: give it as a column of patches"
-        lack += f", or {AS_COVARIATES}" * bool(known)
-        return future_designs(self.solution, {**known, **values}, given, (len(table), years), lack)
-
     def _steady_rates(self, table: pd.DataFrame, point: Array) -> dict[str, Array]:
         rates = self.solution.rates(point)
-        for name, (columns, offset) in self._designs(table, {}, {}, 1).items():
+        designs = future_designs(self.solution, _columns(table), {}, (len(table), 1), _LACK)
+        for name, (columns, offset) in designs.items():
             predictor, at = self.solution.predictor(name)
             rates[name] = predictor.inverse(columns @ point[at] + offset)
         return rates
+
+
+def _columns(table: pd.DataFrame) -> dict[str, Any]:
+    return {str(name): x.to_numpy()[:, None] for name, x in table.reset_index().items()}

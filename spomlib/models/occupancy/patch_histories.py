@@ -10,11 +10,12 @@ from scipy.special import xlog1py, xlogy
 
 from spomlib.common.types import Array, Integers
 from spomlib.fitting.design.predictor import formula_of, variables_of
+from spomlib.fitting.estimation import maximum_likelihood
 from spomlib.fitting.parameters import Parameter, Rates, over_interval
 from spomlib.fitting.posterior import Posterior
 from spomlib.fitting.protocol import MISSED, Score, Survey
 from spomlib.fitting.results.fit import Fit
-from spomlib.fitting.solution import Solution, maximum_likelihood
+from spomlib.fitting.solution import Solution
 from spomlib.patches.chains.n_patch import NPatch
 from spomlib.patches.colonization import Saturating
 from spomlib.surveys.counts import Counts
@@ -73,10 +74,10 @@ class EqualPatches(HiddenMarkovModel):
         blank[:, 1:, 0] = 1 - _next_probability(y[:, :-1, 0], _shares(survey.counts)[:-1], rates)
         return y * blank, y + (1 - y) * blank
 
-    def expected(self, rates: Rates, shape: tuple[int, ...]) -> Array:
+    def expected(self, survey: Survey, rates: Rates) -> Array:
         """By the deterministic limit."""
-        x = [np.full(shape[0], self.occupancy)]
-        for t in range(shape[1] - 1):
+        x = [np.full(len(survey.y), self.occupancy)]
+        for t in range(survey.y.shape[1] - 1):
             x.append(_next_probability(x[-1], x[-1], over_interval(t, self.parameters, rates)))
         return np.transpose(x)[..., None]
 
@@ -192,12 +193,7 @@ def _as_counts(table: Any) -> Counts:
     sites, years = (), range(0)
     if isinstance(table, pd.DataFrame):
         labels = pd.to_numeric(pd.Series(table.columns), errors="coerce")
-        if (
-            labels.isna().any()
-            or not labels.is_unique
-            or (labels % 1).any()
-            or np.ptp(labels) > 1e4
-        ):
+        if not ((labels % 1 == 0).all() and labels.is_unique and np.ptp(labels) <= 1e4):
             raise ValueError(f"the columns must be different years, not {list(table.columns)}")
         years = range(int(labels.min()), int(labels.max()) + 1)
         table = table.set_axis(labels.astype(int), axis=1).reindex(columns=years)

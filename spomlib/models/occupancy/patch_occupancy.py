@@ -3,22 +3,22 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.pmf import Pmf
-from spomlib.common.types import Array, Integers, Seed
+from spomlib.common.types import Array, Integers, Mask, Seed
 from spomlib.engine.occupancy import capacity as occupancy_capacity
 from spomlib.engine.occupancy import exact as exact_sum
-from spomlib.engine.occupancy.mean_field import MeanFieldFilter
 from spomlib.engine.occupancy.chain import PHASES, OccupancyChain, PatchTransition
 from spomlib.engine.occupancy.dispersal import POWERS, DispersalKernel, Landscape, kernel_at
 from spomlib.engine.occupancy.exact import ExactFilter
+from spomlib.engine.occupancy.mean_field import MeanFieldFilter
 from spomlib.fitting.parameters import Parameter, Rates, over_interval
 from spomlib.fitting.posterior import Posterior
-from spomlib.fitting.protocol import MISSED, Score, Simulation, Survey
+from spomlib.fitting.protocol import MISSED, Score, Simulation, Survey, SurveyWith
 from spomlib.fitting.solution import Solution
 from spomlib.surveys.counts import Counts
 from spomlib.surveys.reading import as_counts
@@ -40,6 +40,20 @@ _DISPERSAL = (
     Parameter("distance", "log", "survey", positive=True),
 )
 _YEARLY = "survival", "colonization", "beta", "emission"
+
+
+class Sightings(NamedTuple):
+    """What every evaluation needs of the histories."""
+
+    #: (patch, year, visit): the visits that found the species, and those that did not.
+    found: Mask
+    missed: Mask
+    #: (year, patch): whether any did.
+    seen: Mask
+    landscape: Landscape | None
+
+
+Histories = SurveyWith[Sightings]
 
 
 class PatchOccupancy(HiddenMarkovModel):
@@ -89,6 +103,8 @@ class PatchOccupancy(HiddenMarkovModel):
     >>> round(model.capacity(**rates), 2)
     3.48
     """
+
+    ceiling = 1
 
     def __init__(
         self,
@@ -177,10 +193,6 @@ class PatchOccupancy(HiddenMarkovModel):
         """What tables call the two coordinates."""
         return self.axes or (("longitude", "latitude") if self.degrees else ("x", "y"))
 
-    @property
-    def ceiling(self) -> float:
-        return 1
-
     def as_fit(self, solution: Solution) -> OccupancyFit:
         return OccupancyFit(solution)
 
@@ -227,12 +239,13 @@ class PatchOccupancy(HiddenMarkovModel):
                 f"site {counts.sites[i]}, year {counts.periods[t]}: {survey.y[at]} is not 0 or 1. "
                 "A history records whether the species was found, and not how many"
             )
-        seen = survey.hints["seen"] = (survey.y == 1).any(axis=2).T.copy()
-        survey.hints["records"] = survey.y == 1, survey.y == 0
-        if not self.independent_sites:
-            points = self._placed(len(survey.y)).points
-            survey.hints["landscape"] = Landscape(points, POWERS[self.kernel], seen)
         return survey
+
+    def new_cache(self, y: Integers) -> "Sightings":
+        seen, landscape = (y == 1).any(axis=2).T.copy(), None
+        if not self.independent_sites:
+            landscape = Landscape(self._placed(len(y)).points, POWERS[self.kernel], seen)
+        return Sightings(y == 1, y == 0, seen, landscape)
 
     def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
         made, found = (survey.y != MISSED).sum(axis=2), []
@@ -246,15 +259,15 @@ class PatchOccupancy(HiddenMarkovModel):
             )
         return found + ([] if self.independent_sites else never_surveyed(survey))
 
-    def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
-        missed = survey.hints["seen"].T[..., None] & (survey.y == 0)
+    def starts(self, survey: Histories, fixed: Rates) -> list[Mapping[str, float]]:
+        missed = survey.cache.seen.T[..., None] & (survey.y == 0)
         if (never := missed & (fixed.get("detection", 0.0) == 1)).any():
             i, t, _ = np.argwhere(never)[0]
             raise ValueError(
                 f"site {survey.counts.sites[i]}, year {survey.counts.periods[t]}: one visit found "
                 "the species and another did not, which is impossible with detection held at 1"
             )
-        seen, made = survey.hints["seen"], (survey.y != MISSED).any(axis=2).T
+        seen, made = survey.cache.seen, (survey.y != MISSED).any(axis=2).T
         stayed, arrived = (
             ((z[:-1] & seen[1:]).sum() + 1) / ((z[:-1] & made[1:]).sum() + 2)
             for z in (seen, made & ~seen)
@@ -263,11 +276,10 @@ class PatchOccupancy(HiddenMarkovModel):
         occupancy = (seen.sum() + 1) / (made.sum() + 2)
         start = {"occupancy": occupancy, "survival": stayed, "colonization": arrived}
         start["detection"] = min(max(found - 0.1, 0.1), 0.8)
-        if self.independent_sites:
+        if (landscape := survey.cache.landscape) is None:
             return [start]
-        # Dispersal spans the spacing of the patches, and no colonization's probability may
-        # underflow.
-        landscape, starts = survey.hints["landscape"], list[Mapping[str, float]]()
+        starts: list[Mapping[str, float]] = []
+        # Dispersal spans the patches' spacing, and no colonization's probability may underflow.
         spacing = landscape.tree.query(landscape.points, [min(4, seen.shape[1])])[0].mean() or 1.0
         near = max(spacing, landscape.gaps.max() / 600 ** (1 / landscape.power))
         emission = np.mean(fixed.get("emission", 1.0)) or 1.0
@@ -286,7 +298,7 @@ class PatchOccupancy(HiddenMarkovModel):
         chain = self._chain(survey, rates)[0]
         return "exact" if exact_sum.affordable(chain) else "mean_field"
 
-    def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
+    def score(self, survey: Histories, rates: Rates, tolerance: float = TOLERANCE) -> Score:
         with np.errstate(all="ignore"):
             if np.isinf(np.max(rates.get("beta", 0)) * np.max(rates.get("emission", 0))):
                 raise ValueError("beta times emission is too large to be computed")
@@ -295,7 +307,7 @@ class PatchOccupancy(HiddenMarkovModel):
                 nothing = {p.name: np.zeros(p.shape(survey.y.shape)) for p in self.parameters}
                 return Score(log_likelihood, nothing)
             gradient = {name: x.T for name, x in passes.gradient().items()}
-        p, (found, missed) = rates["detection"], survey.hints["records"]
+        p, (found, missed, *_) = rates["detection"], survey.cache
         by_visit = found * (1 / p.clip(min=1e-300)) - missed * (1 / (1 - p).clip(min=1e-300))
         gradient["detection"] = gradient["weight"][..., None] * by_visit
         return Score(log_likelihood, {p.name: gradient[p.name] for p in self.parameters})
@@ -305,21 +317,20 @@ class PatchOccupancy(HiddenMarkovModel):
 
     def checked_gradient(self, survey: Survey, rates: Rates) -> dict[str, Array]:
         """The derivatives just inside the range of each rate."""
-        survey.refuse_impossible(self.by_site(survey, rates), "they have no gradient")
+        self.refuse_impossible(survey, rates, self.by_site(survey, rates), "they have no gradient")
         tops = {p.name: 1 - 1e-12 if p.link == "logit" else None for p in self.parameters}
         inside = {name: np.asarray(x.clip(1e-100, tops[name])) for name, x in rates.items()}
         if self.method_for(survey, inside) == self.method_for(survey, rates):
             return self.score(survey, inside).gradient
         # Any less detection would leave too many patches uncertain for the exact method.
         gradient = self.score(survey, inside | {"detection": rates["detection"]}).gradient
-        return gradient | {
-            "detection": np.where(rates["detection"] == 1, np.nan, gradient["detection"])
-        }
+        gradient["detection"] = np.where(rates["detection"] == 1, np.nan, gradient["detection"])
+        return gradient
 
-    def smooth(self, survey: Survey, rates: Rates) -> Posterior:
+    def smooth(self, survey: Histories, rates: Rates) -> Posterior:
         passes = self._possible(survey, rates)
         with np.errstate(divide="ignore"):
-            mean = np.where(survey.hints["seen"], 1.0, passes.posterior()).T
+            mean = np.where(survey.cache.seen, 1.0, passes.posterior()).T
             totals = passes.totals() if isinstance(passes, ExactFilter) else None
         return _Occupancy(mean, totals)
 
@@ -345,8 +356,9 @@ class PatchOccupancy(HiddenMarkovModel):
         cases = [y == 0, y == 1]
         return np.select(cases, [0.0, blank], np.nan), np.select(cases, [blank, 1.0], np.nan)
 
-    def expected(self, rates: Rates, shape: tuple[int, ...]) -> Array:
+    def expected(self, survey: Survey, rates: Rates) -> Array:
         """With dispersal, from 256 fixed paths, since the mean field drifts without visits."""
+        shape = survey.y.shape
         means, rng = [np.broadcast_to(rates["occupancy"], shape[0])], np.random.default_rng(0)
         z: Any = means[0][None]
         for t in range(shape[1] - 1):
@@ -376,10 +388,8 @@ class PatchOccupancy(HiddenMarkovModel):
             kernel = kernel_at(self._placed(), float(rates["distance"]))
             pressure = rates["beta"] * kernel.times(z * rates["emission"])
         with np.errstate(divide="ignore"):
-            step = PatchTransition(
-                self.phases, z, rates["survival"], rates["colonization"], pressure
-            )
-        return step.occupied
+            survival, colonization = rates["survival"], rates["colonization"]
+            return PatchTransition(self.phases, z, survival, colonization, pressure).occupied
 
     def _place(self, coordinates: Any) -> None:
         self.positions = checked_positions(coordinates)
@@ -405,17 +415,16 @@ class PatchOccupancy(HiddenMarkovModel):
         v = np.broadcast_to(np.sqrt(weights[:, 0]), len(landscape.points))
         return kernel_at(landscape, float(x["distance"])), v
 
-    def _chain(self, survey: Survey, rates: Rates) -> tuple[OccupancyChain, Array]:
+    def _chain(self, survey: Histories, rates: Rates) -> tuple[OccupancyChain, Array]:
         """The engine's input, and by patch log P(the visits in years with a record)."""
-        y, p, seen = survey.y, rates["detection"], survey.hints["seen"]
-        (found, missed), logs = survey.hints["records"], np.zeros(y.shape)
+        y, p, (found, missed, seen, landscape) = survey.y, rates["detection"], survey.cache
+        logs = np.zeros(y.shape)
         with np.errstate(divide="ignore"):
             np.copyto(logs, np.log(p), where=found)
             np.copyto(logs, np.log1p(-p), where=missed)
         logs = (logs.reshape(-1, y.shape[2]) @ np.ones(y.shape[2])).reshape(y.shape[:2]).T.copy()
         shape = len(y), len(seen) - 1
         yearly = {name: np.broadcast_to(rates.get(name, 0.0), shape).T.copy() for name in _YEARLY}
-        landscape = survey.hints.get("landscape")
         chain = OccupancyChain(
             self.phases,
             landscape and kernel_at(landscape, float(rates["distance"])),
@@ -442,7 +451,7 @@ class PatchOccupancy(HiddenMarkovModel):
 
     def _possible(self, survey: Survey, rates: Rates) -> ExactFilter | MeanFieldFilter:
         passes, log_likelihood = self._forward(survey, rates)
-        survey.refuse_impossible(log_likelihood, "nothing can be said given them")
+        self.refuse_impossible(survey, rates, log_likelihood, "nothing can be said given them")
         return passes
 
 

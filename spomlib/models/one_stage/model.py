@@ -11,11 +11,11 @@ from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 from spomlib.engine.one_stage import likelihood as engine
 from spomlib.engine.one_stage import predictive as predictive
-from spomlib.engine.one_stage.chain import CountChain, Smoothed
+from spomlib.engine.one_stage.chain import CountChain, Smoothed, WarmStart, periods_counted
 from spomlib.engine.one_stage.lattice.visits import BINOMIAL
 from spomlib.fitting.parameters import Rates
 from spomlib.fitting.posterior import Marginals, Posterior
-from spomlib.fitting.protocol import MISSED, Score, Survey
+from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
 from spomlib.patches.chains.infinite_patch import survive_and_arrive
 from spomlib.surveys.counts import Counts
 
@@ -49,6 +49,7 @@ class OneStage(NMixture):
         hidden = initial.size, initial.shape, *dynamics.parameters, arrivals.shape
         self.parameters = (*filter(None, hidden), *observation.parameters)
         self.binomial = observation.kind == BINOMIAL and not observation.removes
+        self.ceiling = dynamics.patches if dynamics.patches >= 0 else np.inf
         names = [parameter.name for parameter in self.parameters]
         for p in observation.parameters:
             if p.level != "visit" or p.link not in ("log", "logit") or names.count(p.name) > 1:
@@ -56,6 +57,9 @@ class OneStage(NMixture):
                     f"the parameter {p.name!r} of {observation!r} needs a name of its own, the "
                     "link 'log' or 'logit', and the level 'visit'"
                 )
+
+    def new_cache(self, y: Integers) -> WarmStart:
+        return WarmStart()
 
     def prepare(self, counts: Counts) -> Survey:
         survey = super().prepare(counts)
@@ -85,11 +89,7 @@ class OneStage(NMixture):
         first, usual = (y[where].sum() / max(where.sum(), 1) for where in (early, made))
         return {
             **self._initial.size_start(max(first, usual / 10, 0.01) / detection),
-            **{
-                distribution.shape.name: distribution.start
-                for distribution in (self._initial, self._arrivals)
-                if distribution.shape
-            },
+            **{x.shape.name: x.start for x in (self._initial, self._arrivals) if x.shape},
             **self._dynamics.start(max(usual, 0.01) / detection),
             **self._observation.start(detection),
         }
@@ -102,16 +102,12 @@ class OneStage(NMixture):
             return 1e-9
         return 0.03 if survey.y.max() > 100 else 0.01
 
-    @property
-    def ceiling(self) -> float:
-        return self._dynamics.patches if self._dynamics.patches >= 0 else np.inf
-
     def certain(self, survey: Survey) -> Array:
         return self._observation.certain(survey.y).astype(float)
 
     # The likelihood, and the distributions given the counts.
 
-    def chain(self, survey: Survey, rates: Rates) -> CountChain:
+    def chain(self, survey: SurveyWith[WarmStart], rates: Rates) -> CountChain:
         """The model at these rates, as the engine takes it."""
         first, observation = np.empty((len(survey.y), 2)), self._observation
         first[:, 0], first[:, 1] = self._initial.numbers(rates)
@@ -136,14 +132,13 @@ class OneStage(NMixture):
             visit_rates,
             # Pooled passes lose their digits where almost nothing escapes.
             observation.kind == BINOMIAL and not (observation.removes and visit_rates.max() > 0.99),
-            survey.hints,
+            survey.cache,
         )
 
     def by_site(self, survey: Survey, rates: Rates) -> Array:
+        chain = self.chain(survey, rates)
         with naming_sites(survey):
-            return engine.likelihood(
-                self.chain(survey, rates), TOLERANCE, smooth=False
-            ).log_likelihood
+            return engine.likelihood(chain, TOLERANCE, smooth=False).log_likelihood
 
     def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
         chain = self.chain(survey, rates)
@@ -154,11 +149,8 @@ class OneStage(NMixture):
     def named_gradient(self, chain: CountChain, rates: Rates, out: Smoothed) -> dict[str, Array]:
         """The gradient by name, from the engine's derivatives."""
         gradient = {self._initial.size.name: out.first_gradient[:, 0] * self._initial.scale}
-        for distribution, derivative in (
-            (self._initial, out.first_gradient),
-            (self._arrivals, out.term_gradient),
-        ):
-            gradient |= {distribution.shape.name: derivative[..., 1]} if distribution.shape else {}
+        for part, by in (self._initial, out.first_gradient), (self._arrivals, out.term_gradient):
+            gradient |= {part.shape.name: by[..., 1]} if part.shape else {}
         dynamic = self._by_interval(rates)
         by_term = [out.term_gradient[..., j] for j in range(chain.terms.shape[-1]) if j != 1]
         for p in (self._initial.size, *self._dynamics.parameters):
@@ -169,10 +161,8 @@ class OneStage(NMixture):
         if chain.binomial:  # The derivative is linear in N, so the mean gives it.
             with np.errstate(all="ignore"):
                 within = out.mean[..., None] - chain.taken
-                derivative = self._observation.slopes(chain.y, within, chain.visit_rates[..., 0])[0]
-            by_visit = np.where((chain.y != MISSED) & np.isfinite(derivative), derivative, 0.0)[
-                None
-            ]
+                by_p = self._observation.slopes(chain.y, within, chain.visit_rates[..., 0])[0]
+            by_visit = np.where((chain.y != MISSED) & np.isfinite(by_p), by_p, 0.0)[None]
         names = (p.name for p in self._observation.parameters)
         return gradient | dict(zip(names, by_visit, strict=True))
 
@@ -206,7 +196,7 @@ class OneStage(NMixture):
         with naming_sites(survey):
             out = engine.likelihood(chain, TOLERANCE)
         self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
-        self._project(chain.terms, out.mean, out.variance, engine.periods_counted(survey.y))
+        self._project(chain.terms, out.mean, out.variance, periods_counted(survey.y))
         known = out.mean.max() < _LARGEST_MEAN_FOR_VARIANCE and not np.isnan(out.variance).any()
         moments = out.mean, out.variance if known else None
         return Posterior(lambda: self._marginals(survey, rates, chain), moments)
@@ -236,12 +226,19 @@ class OneStage(NMixture):
         with naming_sites(survey):
             return predictive.cumulative(self.chain(survey, rates))
 
-    def as_made(self, survey: Survey, rates: Rates) -> Rates:
+    def replicate(
+        self, survey: Survey, rates: Rates, rng: np.random.Generator
+    ) -> tuple[Integers, Integers]:
+        return super().replicate(survey, self._as_made(survey, rates), rng)
+
+    def _as_made(self, survey: Survey, rates: Rates) -> Rates:
+        """A removal pass that was missed leaves more for the later ones."""
         if not self._observation.removes:
             return rates
         return {**rates, "detection": rates["detection"] * (survey.y != MISSED)}
 
-    def expected(self, rates: Rates, shape: tuple[int, ...]) -> Array:
+    def expected(self, survey: Survey, rates: Rates) -> Array:
+        rates, shape = self._as_made(survey, rates), survey.y.shape
         hidden = {name: x if x.ndim < 3 else x[:1, :1, :1] for name, x in rates.items()}
         unseen = Counts(np.full((max(map(len, hidden.values())), shape[1], 1), np.nan))
         prior, distribution = self.smooth(self.prepare(unseen), hidden), self._observation

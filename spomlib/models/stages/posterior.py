@@ -94,11 +94,6 @@ class MomentMatched(Posterior):
             marginals[at] = Pmf(int(low[at]), pmf / pmf.sum())
         return marginals
 
-    def interval(self, level: float = 0.95) -> tuple[Integers, Integers]:
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, not {level}")
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
-
     def sum_stages(self) -> "MomentMatched":
         return self._together or self
 

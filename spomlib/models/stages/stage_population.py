@@ -10,13 +10,13 @@ import numpy as np
 
 from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.types import Array, Integers, Mask
-from spomlib.engine.stages import boxes as lattice
-from spomlib.engine.stages import saddlepoint
-from spomlib.engine.stages.chain import SmoothedStages, StageChain
+from spomlib.engine.stages.boxes import exact_likelihood
+from spomlib.engine.stages.chain import SmoothedStages, StageChain, StageWarmStart
 from spomlib.engine.stages.moments import filtered
+from spomlib.engine.stages.saddlepoint import saddlepoint_likelihood
 from spomlib.fitting.parameters import Parameter, Rates
 from spomlib.fitting.posterior import Posterior
-from spomlib.fitting.protocol import MISSED, Score, Survey
+from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
 from spomlib.patches.chains.infinite_patch import survive_and_arrive
 from spomlib.surveys.counts import Counts
 
@@ -341,20 +341,20 @@ class StagePopulation(NMixture):
             [y, others, self._cycle.members, *dynamics, recorded, self._survivors]
         )
 
-    def _solve(
-        self, survey: Survey, model: StageChain, tolerance: float, marginals: Any = None
+    def new_cache(self, y: Integers) -> StageWarmStart:
+        return StageWarmStart()
+
+    def _run(
+        self, survey: SurveyWith[StageWarmStart], model: StageChain, tolerance: float, kept: Any
     ) -> SmoothedStages:
-        method = (
-            lattice.exact_likelihood
-            if self._method == "exact"
-            else saddlepoint.saddlepoint_likelihood
-        )
+        """By the model's method. `kept` is a dict for each site's posterior, or None."""
+        method = exact_likelihood if self._method == "exact" else saddlepoint_likelihood
         with naming_sites(survey):
-            return method(model, tolerance, survey.hints, marginals)
+            return method(model, tolerance, survey.cache, kept)
 
     def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
         model = self._arrays(survey, rates)
-        out = self._solve(survey, model, tolerance)
+        out = self._run(survey, model, tolerance, None)
         by_record = out.gradient[-1] * _made(model.y, model.unclassified)
         by_detection = (by_record * self._shares(rates)).sum(axis=-1)
         gradient: dict[str, Array] = {}
@@ -366,7 +366,7 @@ class StagePopulation(NMixture):
 
     def _marginals(self, survey: Survey, rates: Rates, tolerance: float) -> JointPmfs | Moments:
         found: dict[int, Any] = {}
-        out = self._solve(survey, self._arrays(survey, rates), tolerance, found)
+        out = self._run(survey, self._arrays(survey, rates), tolerance, found)
         self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
         by_site = [found[site] for site in range(len(found))]
         if self._method == "exact":
@@ -382,9 +382,8 @@ class StagePopulation(NMixture):
         if self._method == "exact":
             with suppress(LimitError):
                 found: dict[int, Any] = {}
-                out = lattice.exact_likelihood(
-                    self._arrays(survey, rates), TOLERANCE, {}, found, True
-                )
+                chain = self._arrays(survey, rates)
+                out = exact_likelihood(chain, TOLERANCE, StageWarmStart(), found, filtering=True)
                 self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
                 return JointPmfs([found[site] for site in sorted(found)]).posterior()
         return super().filter(survey, rates)
@@ -392,9 +391,8 @@ class StagePopulation(NMixture):
     def draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
     ) -> Integers:
-        return self._marginals(survey, rates, 1e-6).draw_last(
-            size, rng
-        )  # Finer than a sample shows.
+        # This tolerance is finer than a sample shows.
+        return self._marginals(survey, rates, 1e-6).draw_last(size, rng)
 
     def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
         """By either method, from an approximate filter. The unclassified have NaN."""
@@ -403,12 +401,12 @@ class StagePopulation(NMixture):
         ends[:, survey.y == MISSED] = np.nan
         return ends[0], ends[1]
 
-    def expected(self, rates: Rates, shape: tuple[int, ...]) -> Array:
-        present = self.mean_abundance(rates, shape) @ self._cycle.members.T
+    def expected(self, survey: Survey, rates: Rates) -> Array:
+        present = self.mean_abundance(rates, survey.y.shape) @ self._cycle.members.T
         mean = present[:, :, None] * self.detection(rates)
         if self._unclassified is not None:
             mean = _with_rest(mean * rates["classified"][..., None], mean)
-        return np.broadcast_to(mean, shape)
+        return np.broadcast_to(mean, survey.y.shape)
 
     def observe(self, hidden: Integers, rates: Rates, visits: int, rng: np.random.Generator) -> Any:
         present = np.repeat((hidden @ self._cycle.members.T)[:, :, None], visits, axis=2)

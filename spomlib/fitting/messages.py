@@ -1,0 +1,19 @@
+"""The warning that a fit gives, and the words that its messages share."""
+
+import math
+
+from .protocol import Smoothable
+
+
+class FitWarning(UserWarning):
+    """A fit, or a part of it, should not be trusted."""
+
+
+def state_name(model: Smoothable) -> str:
+    """What a message calls the latent state. Only a set of patches has a greatest one."""
+    return "occupancy" if model.ceiling < math.inf else "abundance"
+
+
+def as_option(rate: str, formula: str) -> str:
+    """A formula as a user types it in a call."""
+    return f"{rate}={formula!r}" if '"' in formula else f'{rate}="{formula}"'
