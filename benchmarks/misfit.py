@@ -64,7 +64,7 @@ def one_fit(kind: str, seed: int, richer: bool) -> dict[tuple[str, str], float]:
         start = time.process_time()
         fit = sp.OpenPopulation("trend", **options).fit(counts, **formulas)
         between, solution = time.process_time(), fit.solution
-        misfit.examine(solution.likelihood, solution.linked(), solution.rates())
+        misfit.run_diagnostics(solution.restarted(), solution.linked(), solution.rates())
         checking = time.process_time() - between
         last, total = fit.abundance(total=True).iloc[-1], hidden[:, -1].sum()
     growth = fit.summary().loc[("growth", "Intercept")]

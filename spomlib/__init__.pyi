@@ -13,6 +13,7 @@ from .fitting.results.estimates import Estimates as Estimates
 from .fitting.results.fit import Fit as Fit
 from .fitting.results.forecast import Forecast as Forecast
 from .fitting.uncertainty.bootstrap import Resampling as Resampling
+from .models.components.dynamics import Dynamics as Dynamics
 from .models.components.observations import Observation as Observation
 from .models.occupancy.occupancy_fit import OccupancyFit as OccupancyFit
 from .models.occupancy.patch_histories import PatchFit as PatchFit

@@ -10,8 +10,8 @@ import spomlib as sp
 from spomlib.cli import main, tables
 from spomlib.cli.arguments import LAWS, as_flags
 from spomlib.models.components.distributions import ARRIVALS
-from spomlib.models.components.dynamics import DYNAMICS
 from spomlib.models.components.observations import OBSERVATIONS
+from spomlib.models.components.transitions import DYNAMICS
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spomlib as sp
-from spomlib.engine.one_stage import likelihood as one_stage
+from spomlib.engine.one_stage.lattice import driver
 from spomlib.engine.one_stage.strided import grids as grids
 from spomlib.engine.stages import lattice as lattice
 from spomlib.models.components.observations import BetaBinomial
@@ -45,7 +45,9 @@ def assert_each_is_the_last_of_a_shorter_survey(model, y, rates):
         short = model.posterior(np.array(y)[:, : t + 1], **rates)
         assert found.mean[:, t] == pytest.approx(short.mean[:, t], rel=1e-8, abs=1e-10)
         assert found.variance[:, t] == pytest.approx(short.variance[:, t], rel=1e-6, abs=1e-9)
-        for ours, theirs in zip(found.marginals[:, t].flat, short.marginals[:, t].flat, strict=True):
+        for ours, theirs in zip(
+            found.marginals[:, t].flat, short.marginals[:, t].flat, strict=True
+        ):
             length = max(ours.stop, theirs.stop)
             assert np.abs(ours.dense(length) - theirs.dense(length)).max() < 1e-9
 
@@ -147,12 +149,12 @@ def periods_swept(monkeypatch, owner, name, periods_of, call):
         (
             sp.OpenPopulation("ricker"),
             dict(abundance=5, growth=0.5, capacity=5, detection=0.5),
-            (one_stage, "_lattice_pass", lambda chain, *_: chain.y.shape[1]),
+            (driver, "_lattice_pass", lambda chain, *_: chain.y.shape[1]),
         ),
         (
             sp.StagePopulation.juvenile_adult(),
             dict(STAGES, detection=[0.4, 0.7]),
-            (lattice, "solve", lambda site, *_: len(site.y)),
+            (lattice, "forward_backward", lambda site, *_: len(site.y)),
         ),
     ],
 )
@@ -168,7 +170,7 @@ def test_the_residuals_of_large_counts_go_on_from_the_year_before(monkeypatch, p
     rates = dict(abundance=1e5, survival=0.7, recruitment=3e4, detection=p)
     counts = model.simulate(sites=1, periods=20, rng=1, **rates).counts
     call = partial(model.cumulative, *model.ready(counts, rates)[1:])
-    sweep = grids.Site, "solve", lambda site, *_: len(site.y)
+    sweep = grids.GridSearch, "refine", lambda site, *_: len(site.y)
     assert periods_swept(monkeypatch, *sweep, call) <= 6 * 20
 
 

@@ -35,7 +35,7 @@ def likelihood(chain: CountChain, tolerance: float, *, smooth: bool = True) -> S
         firsts = [seen.setdefault(y.tobytes(), site) for site, y in enumerate(chain.y)]
         twins = chain.warm.twins = np.array(firsts)
     out = _by_best_route(chain, np.flatnonzero(twins == np.arange(len(twins))), tolerance, smooth)
-    return Smoothed(*(values[twins] for values in out))
+    return Smoothed._make(values[twins] for values in out)
 
 
 def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth: bool) -> Smoothed:

@@ -160,8 +160,8 @@ def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
         reach = 2 * ndtri(0.975) * math.sqrt(max(gradient @ mle.covariance[at, at] @ gradient, 0))
         if reach > math.log(_WIDEST_DETECTION):
             return [
-                f"{predictor.parameter.name} and {state_name(likelihood.model)} can hardly be told apart "
-                "(weak identifiability): each is uncertain by more than a factor of "
+                f"{predictor.parameter.name} and {state_name(likelihood.model)} can hardly be told "
+                "apart (weak identifiability): each is uncertain by more than a factor of "
                 f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
                 "the distributions that the model assumes. Take profile confidence intervals, or "
                 f"hold {predictor.parameter.name} at a value known from elsewhere."

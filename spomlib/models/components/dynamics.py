@@ -1,141 +1,217 @@
-"""How abundance moves on: N′ = Bin(N, ω) + arrivals, whose mean μ(N) depends on a few terms.
+"""Dynamics of a user's own, and what makes them a `Transition` like the library's."""
 
-The terms are formulas in the rates, and a complex step through one gives its exact derivatives.
-"""
-
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
+from spomlib.common.types import Array
 from spomlib.fitting.parameters import Parameter
 
-Values = Mapping[str, Any]
+from .transitions import Transition, Values, complex_step
 
-SURVIVAL = Parameter("survival", "logit", "interval", "survival")
-RECRUITMENT = Parameter("recruitment", "log", "interval", "gain")
-GROWTH = Parameter("growth", "log", "interval", "growth")
-CAPACITY = Parameter("capacity", "log", "interval", positive=True)
-IMMIGRATION = Parameter("immigration", "log", "interval", "gain", default=0.0, estimated=False)
+#: The arguments that a model's methods take beside the rates.
+_ARGUMENTS = ("counts", "filtered", "sites", "periods", "visits", "rng")
 
-
-def complex_step(formula: Callable[[Values], Any], values: Values, name: str) -> list[Any]:
-    """The derivative of each of a formula's results by one value, exact to rounding."""
-    step = 1e-100 * np.maximum(values[name], 1e-100)
-    return [np.imag(x) / step for x in formula({**values, name: values[name] + 1j * step})]
+#: The sets of rates among which a start is chosen.
+_CANDIDATES = 3_000
 
 
 class Dynamics(ABC):
-    """Unless a subclass says otherwise, μ = γ N + ι, and the terms are γ and ι."""
+    """A population model of your own, to give to `OpenPopulation`.
 
-    parameters: tuple[Parameter, ...]
-    linear = True
-    #: Arrivals are binomial on this many patches less N, unless it is negative.
-    patches = -1
+    From one period to the next, each of n animals survives with probability `survival`, and a
+    Poisson number with mean `arrivals` joins them. Set `parameters` and define those two methods.
+    The exact likelihood, fits, diagnostics, simulation and forecasts follow.
+
+    Each method takes the rates last, in the order of `parameters`. All arguments are arrays that
+    broadcast, and each entry stands alone: write ``np.minimum`` and ``np.where``, not ``min`` and
+    ``if``. A fit with such dynamics cannot be saved, since a saved fit holds no code.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> class BevertonHolt(sp.Dynamics):
+    ...     parameters = (sp.Parameter("births", "log", "interval"),
+    ...                   sp.Parameter("crowding", "log", "interval"))
+    ...     def arrivals(self, n, births, crowding):
+    ...         return births * n / (1 + crowding * n)
+    >>> model = sp.OpenPopulation(BevertonHolt())
+    >>> rates = dict(abundance=8, births=2, crowding=0.1, detection=0.5)
+    >>> round(model.log_likelihood([[[4], [6], [3]]], **rates), 4)
+    0
+    """
+
+    #: The rates, each at the level "interval", so that it may vary by site and year. A fit starts
+    #: each from its default. Without one, it looks for values that suit the size of the counts.
+    parameters: tuple[Parameter, ...] = ()
+
+    def survival(self, *rates: Any) -> Any:
+        """The probability that an animal is still there a period later: 0 unless you define it."""
+        return 0.0
 
     @abstractmethod
+    def arrivals(self, n: Any, *rates: Any) -> Any:
+        """The mean number of recruits and immigrants that join a population of n.
+
+        Parameters
+        ----------
+        n : numpy.ndarray
+            Abundance at the start of the time step, before any deaths. It runs from 0 to far
+            above the counts, and the mean must be a number of at least 0 at each value.
+        *rates : numpy.ndarray
+            The value of each of `parameters`, to broadcast against `n`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The mean, to broadcast against the arguments.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> class Territories(sp.Dynamics):
+        ...     parameters = (sp.Parameter("births", "log", "interval"),)
+        ...     def arrivals(self, n, births):
+        ...         return births * np.minimum(n, 10)
+        >>> Territories().arrivals(np.array([0, 4, 50]), 1.5)
+        array([ 0.,  6., 15.])
+        """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class OwnTransition(Transition):
+    """The terms of μ are the rates themselves. All that the user's code gives is checked."""
+
+    def __init__(self, own: Dynamics) -> None:
+        self.own, listed = own, isinstance(own.parameters, tuple | list)
+        if not listed or not all(isinstance(p, Parameter) for p in own.parameters):
+            raise TypeError(
+                f"the parameters of {own!r} must be a tuple of sp.Parameter, such as "
+                '(sp.Parameter("births", "log", "interval"),), with that comma if there is one'
+            )
+        self.parameters = tuple(own.parameters)
+        self._names = [p.name for p in self.parameters]
+        for name in set(self._names) & set(_ARGUMENTS):
+            raise ValueError(f"{name!r} is an argument of the model's methods: rename that rate")
+        self._takes_complex = self._try_out()
+
+    def __repr__(self) -> str:
+        return repr(self.own)
+
     def terms(self, rates: Values) -> tuple[Any, ...]:
-        """ω, and then the terms of μ."""
-
-    @abstractmethod
-    def start(self, size: float) -> dict[str, float]:
-        """Rough rates that would hold a population near this size."""
+        values = [rates[name] for name in self._names]
+        survival = self._call("survival", *values) + np.zeros((1, 1) if not values else ())
+        self._refuse(survival, 1, "survival", dict(zip(self._names, values, strict=True)))
+        return survival, *values
 
     def arrivals(self, n: Any, *terms: Any) -> Any:
-        offspring, influx = terms
-        return n * offspring + influx
+        mean = self._call("arrivals", n, *terms)
+        self._refuse(
+            mean, np.inf, "arrivals", dict(zip(self._names, terms, strict=True)) | {"n": n}
+        )
+        return mean
+
+    def term_gradient(self, rates: Values, name: str) -> list[Any]:
+        values = [rates[x] for x in self._names]
+        by_survival = self._derivative("survival", values, name) if name in self._names else 0
+        return [np.asarray(x) for x in (by_survival, *(x == name for x in self._names))]
 
     def gradient(self, n: Any, *terms: Any) -> list[Any]:
-        """The derivative of `arrivals` by each term."""
-        return [n, 1.0]
+        return [self._derivative("arrivals", terms, name, n) for name in self._names]
 
-    def humped(self, *terms: Any) -> bool:
-        """Whether μ falls from a hump that the mean of the arrivals can itself come near."""
+    @np.errstate(all="ignore")
+    def start(self, size: float) -> dict[str, float]:
+        """Of many rates, on every scale from 1/size to size, those that regulate abundance gently.
+
+        Where the rates regulate too little or too much, the likelihood is flat in some of them.
+        """
+        rng, tried = np.random.default_rng(0), []
+        for p in self.parameters:
+            spread = 1.0 if p.link == "logit" else 2.5 + np.log1p(size)
+            eta = rng.uniform(-spread, spread, _CANDIDATES) * rng.choice([0.3, 1], _CANDIDATES)
+            usable = p.default is not None and (not p.estimated or _inside(p, p.default))
+            free = expit(eta) if p.link == "logit" else np.exp(eta)
+            tried.append(np.full(_CANDIDATES, p.default) if usable else free)
+        n = np.ceil(size) * np.array([[0.5], [1], [2], [4]])
+        following = n * self._call("survival", *tried) + self._call("arrivals", n, *tried)
+        misfit = (np.log(following / (n**0.75 * size**0.25)) ** 2).sum(axis=0)
+        best = np.nan_to_num(misfit, nan=np.inf).argmin()
+        chosen = zip(self.parameters, (float(x[best]) for x in tried), strict=True)
+        return {p.name: x if _inside(p, x) else 0.1 for p, x in chosen}
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        """On copies, which the user's code may change, and with the result in its full shape."""
+        try:
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                result = getattr(self.own, method)(*map(np.array, arguments))
+            return result + np.zeros(np.broadcast_shapes(*map(np.shape, arguments)))
+        except (TypeError, ValueError) as error:
+            given = ", ".join(["self", *["n"] * (method == "arrivals"), *self._names])
+            raise type(error)(
+                f"{method} of {self.own!r} failed: {error}. It is called as {method}({given}) "
+                "with arrays, and must return an array: use np.exp, np.minimum and np.where in "
+                "place of math.exp, min and if"
+            ) from error
+
+    def _refuse(self, values: Array, most: float, method: str, arguments: Values) -> None:
+        if (wrong := ~((values >= 0) & (values <= most))).any():
+            at = tuple(np.argwhere(wrong)[0])
+            shown = (f"{k} = {np.broadcast_to(x, wrong.shape)[at]:g}" for k, x in arguments.items())
+            rule = "a probability, from 0 to 1" if most == 1 else "a mean of at least 0, at every n"
+            cure = ". To cut it off at 0, use np.maximum(..., 0)" * bool(values[at] < 0)
+            raise ValueError(
+                f"{method} of {self.own!r} gives {values[at]:g} at {', '.join(shown)}, but it "
+                f"must be {rule}{cure}"
+            )
+
+    @np.errstate(all="ignore")
+    def _derivative(self, method: str, rates: Sequence[Any], name: str, *n: Any) -> Any:
+        """A complex step is exact, but wrong for such as `abs`. Differences tell, and stand in."""
+        i = self._names.index(name)
+        rate, top = rates[i], 1.0 if self.parameters[i].link == "logit" else np.inf
+
+        def at(value: Any) -> Any:
+            return self._call(method, *n, *rates[:i], value, *rates[i + 1 :])
+
+        step = np.maximum(1e-5 * np.minimum(rate, top - rate), 1e-9)
+        low, high = np.maximum(rate - step, 0), np.minimum(rate + step, top)
+        below, middle, above = at(low), at(rate), at(high)
+        central = (above - below) / (high - low)
+        exact = complex_step(lambda x: [at(x)], rate)[0] if self._takes_complex else central
+        # At a kink, the exact derivative is one of the two one-sided differences.
+        bend = np.nan_to_num(
+            abs((above - middle) / (high - rate) - (middle - below) / (rate - low))
+        )
+        slack = bend + 1e-6 * abs(central) + 1e-14 * abs(middle) / step
+        found = np.where(abs(exact - central) <= slack, exact, central)
+        return np.where(np.isfinite(found), found, 0.0)
+
+    def _try_out(self) -> bool:
+        """Raise unless each entry stands alone, and say whether the rates may be complex."""
+        n = np.array([0.0, 3.0, 40.0])
+        rates = [(p.default or 0.5) * np.array([0.7, 0.8, 0.9]) for p in self.parameters]
+        calls: dict[str, list[Array]] = {"survival": rates, "arrivals": [n, *rates]}
+        for method, arguments in calls.items():
+            last = self._call(method, *(x[-1:] for x in arguments))
+            if not np.allclose(self._call(method, *arguments).flat[-1], last, equal_nan=True):
+                raise ValueError(
+                    f"{method} of {self.own!r} must treat each entry of its arrays alone, and draw "
+                    "no random numbers: use np.maximum and +, not np.max and np.sum"
+                )
+        with warnings.catch_warnings(action="error"), suppress(Exception):
+            self._call("survival", *(x + 0j for x in rates))
+            self._call("arrivals", n, *(x + 0j for x in rates))
+            return True
         return False
 
 
-class Constant(Dynamics):
-    parameters = (RECRUITMENT, SURVIVAL)
-
-    def terms(self, rates: Values) -> tuple[Any, ...]:
-        return rates["survival"], 0.0, rates["recruitment"]
-
-    def start(self, size: float) -> dict[str, float]:
-        return {"survival": 0.6, "recruitment": 0.4 * size}
-
-
-class NoTrend(Dynamics):
-    parameters = (SURVIVAL,)
-
-    def terms(self, rates: Values) -> tuple[Any, ...]:
-        return rates["survival"], 0.0, (1 - rates["survival"]) * rates["abundance"]
-
-    def start(self, size: float) -> dict[str, float]:
-        return {"survival": 0.6}
-
-
-class Autoregressive(Dynamics):
-    parameters = (RECRUITMENT, SURVIVAL, IMMIGRATION)
-
-    def terms(self, rates: Values) -> tuple[Any, ...]:
-        return rates["survival"], rates["recruitment"], rates["immigration"]
-
-    def start(self, size: float) -> dict[str, float]:
-        return {"survival": 0.6, "recruitment": 0.4, "immigration": 0.1 * size}
-
-
-class Trend(Dynamics):
-    parameters = (GROWTH, IMMIGRATION)
-
-    def terms(self, rates: Values) -> tuple[Any, ...]:
-        return 0.0, rates["growth"], rates["immigration"]
-
-    def start(self, size: float) -> dict[str, float]:
-        return {"growth": 1.0, "immigration": 0.1 * size}
-
-
-class Ricker(Dynamics):
-    """μ = N exp(r (1 − h(N)/h(K))) + ι, where h is the crowding."""
-
-    parameters = (GROWTH, CAPACITY, IMMIGRATION)
-    linear = False
-
-    def crowding(self, n: Any) -> Any:
-        return n
-
-    def terms(self, rates: Values) -> tuple[Any, ...]:
-        return 0.0, rates["growth"], self.crowding(rates["capacity"]), rates["immigration"]
-
-    def start(self, size: float) -> dict[str, float]:
-        return {"growth": 0.2, "capacity": 2 * size + 1, "immigration": 0.1 * size}
-
-    def arrivals(self, n: Any, *terms: Any) -> Any:
-        growth, full, influx = terms
-        return n * np.exp(growth * (n > 0) * (1 - self.crowding(n) / full)) + influx
-
-    def gradient(self, n: Any, *terms: Any) -> list[Any]:
-        growth, full, _ = terms
-        young, share = self.arrivals(n, growth, full, 0.0), self.crowding(n) / full
-        return [young * (1 - share), young * share * (growth / full), 1.0]
-
-    def humped(self, *terms: Any) -> bool:
-        growth, full, influx = terms  # The hump is at K/r, where μ = (K/r) e^(r − 1) + ι.
-        return bool(np.any(np.exp(growth.clip(max=1) - 1) + influx * growth / full > 0.9))
-
-
-class Gompertz(Ricker):
-    humped = Dynamics.humped
-
-    def crowding(self, n: Any) -> Any:
-        return np.log1p(n)
-
-
-DYNAMICS = {
-    "constant": Constant(),
-    "notrend": NoTrend(),
-    "autoreg": Autoregressive(),
-    "trend": Trend(),
-    "ricker": Ricker(),
-    "gompertz": Gompertz(),
-}
+def _inside(parameter: Parameter, value: float) -> bool:
+    return 0 < value < (1 if parameter.link == "logit" else np.inf)

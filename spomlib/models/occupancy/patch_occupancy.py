@@ -427,7 +427,7 @@ class PatchOccupancy(HiddenMarkovModel):
         yearly = {name: np.broadcast_to(rates.get(name, 0.0), shape).T.copy() for name in _YEARLY}
         chain = OccupancyChain(
             self.phases,
-            landscape and kernel_at(landscape, float(rates["distance"])),
+            None if landscape is None else kernel_at(landscape, float(rates["distance"])),
             np.broadcast_to(rates["occupancy"], len(y)),
             **yearly,
             seen=seen,

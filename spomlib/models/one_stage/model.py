@@ -20,17 +20,23 @@ from spomlib.patches.chains.infinite_patch import survive_and_arrive
 from spomlib.surveys.counts import Counts
 
 from ..components.distributions import ARRIVALS, Poisson
-from ..components.dynamics import Dynamics, complex_step
 from ..components.observations import OBSERVATIONS, Observation
+from ..components.transitions import Transition
 from ..n_mixture import NO_POSTERIOR, NMixture, naming_sites
 
 #: Above this mean, E N² − (E N)² has too few digits left to give the variance.
 _LARGEST_MEAN_FOR_VARIANCE = 2e7
 
 
-def chosen(option: str, value: Any, choices: Mapping[str, Any]) -> Any:
+def chosen(option: str, value: Any, choices: Mapping[str, Any], own: type | None = None) -> Any:
+    """The part of that name, or the value itself if it is a user's part of the class `own`."""
+    if own and isinstance(value, own):
+        return value
+    if own and isinstance(value, type) and issubclass(value, own):
+        raise ValueError(f"{option} must be an instance, not a class: write {value.__name__}()")
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{option} must be one of {', '.join(choices)}, not {value!r}")
+        also = f", or an sp.{own.__name__} of your own" if own else ""
+        raise ValueError(f"{option} must be one of {', '.join(choices)}{also}, not {value!r}")
     return choices[value]
 
 
@@ -40,7 +46,7 @@ class OneStage(NMixture):
     def __init__(
         self,
         initial: Poisson,
-        dynamics: Dynamics,
+        dynamics: Transition,
         arrivals: Poisson = ARRIVALS["poisson"],
         observation: Observation = OBSERVATIONS["binomial"],
     ) -> None:
@@ -51,12 +57,13 @@ class OneStage(NMixture):
         self.binomial = observation.kind == BINOMIAL and not observation.removes
         self.ceiling = dynamics.patches if dynamics.patches >= 0 else np.inf
         names = [parameter.name for parameter in self.parameters]
-        for p in observation.parameters:
-            if p.level != "visit" or p.link not in ("log", "logit") or names.count(p.name) > 1:
-                raise ValueError(
-                    f"the parameter {p.name!r} of {observation!r} needs a name of its own, the "
-                    "link 'log' or 'logit', and the level 'visit'"
-                )
+        for part, level in (observation, "visit"), (dynamics, "interval"):
+            for p in part.parameters:
+                if p.level != level or p.link not in ("log", "logit") or names.count(p.name) > 1:
+                    raise ValueError(
+                        f"the parameter {p.name!r} of {part!r} needs a name of its own, the "
+                        f"link 'log' or 'logit', and the level {level!r}"
+                    )
 
     def new_cache(self, y: Integers) -> WarmStart:
         return WarmStart()
@@ -154,7 +161,7 @@ class OneStage(NMixture):
         dynamic = self._by_interval(rates)
         by_term = [out.term_gradient[..., j] for j in range(chain.terms.shape[-1]) if j != 1]
         for p in (self._initial.size, *self._dynamics.parameters):
-            inner = zip(by_term, complex_step(self._dynamics.terms, dynamic, p.name), strict=True)
+            inner = zip(by_term, self._dynamics.term_gradient(dynamic, p.name), strict=True)
             total = sum((x * by for x, by in inner if by.any()), np.zeros(by_term[0].shape))
             gradient[p.name] = gradient[p.name] + total.sum(axis=1) if p.level == "site" else total
         by_visit = np.moveaxis(out.visit_gradient, -1, 0)

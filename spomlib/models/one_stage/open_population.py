@@ -6,8 +6,9 @@ from typing import Any
 from spomlib.common.types import Array
 
 from ..components.distributions import ARRIVALS, INITIALS
-from ..components.dynamics import DYNAMICS
+from ..components.dynamics import Dynamics, OwnTransition
 from ..components.observations import OBSERVATIONS, Observation
+from ..components.transitions import DYNAMICS
 from .model import OneStage, chosen
 
 #: For each source of overdispersion: its option, the plain value and the value that allows for it.
@@ -64,19 +65,17 @@ class OpenPopulation(OneStage):
 
     def __init__(
         self,
-        dynamics: str = "constant",
+        dynamics: str | Dynamics = "constant",
         initial: str = "poisson",
         arrivals: str = "poisson",
         observation: str | Observation = "binomial",
     ) -> None:
-        distribution: Any = observation
-        if not isinstance(distribution, Observation):
-            distribution = chosen("observation", observation, OBSERVATIONS)
+        transition = chosen("dynamics", dynamics, DYNAMICS, Dynamics)
         super().__init__(
             chosen("initial", initial, INITIALS),
-            chosen("dynamics", dynamics, DYNAMICS),
+            OwnTransition(dynamics) if isinstance(dynamics, Dynamics) else transition,
             chosen("arrivals", arrivals, ARRIVALS),
-            distribution,
+            chosen("observation", observation, OBSERVATIONS, Observation),
         )
         self._options: dict[str, Any] = {"dynamics": dynamics, "initial": initial}
         self._options |= {"arrivals": arrivals} if arrivals != "poisson" else {}
@@ -90,21 +89,21 @@ class OpenPopulation(OneStage):
         """
         gradient = super().gradient(counts, **rates)
         # The releases differ in the order of these two alone, and programs rely on either.
-        either = ("survival", "recruitment")
-        asked = (name for name in rates if name in either)
-        return {
-            name: gradient[name] for name in (next(asked) if x in either else x for x in gradient)
-        }
+        either = [name for name in rates if name in ("survival", "recruitment")]
+        asked = iter(either)
+        names = (next(asked) if name in either else name for name in gradient)
+        return {name: gradient[name] for name in names}
 
     def __repr__(self) -> str:
         return f"OpenPopulation({', '.join(f'{k}={v!r}' for k, v in self._options.items())})"
 
     def describe(self) -> dict[str, Any]:
-        if isinstance(self._options.get("observation"), Observation):
-            raise ValueError(
-                "a model with an Observation of your own cannot be saved, since a saved fit "
-                f"holds no code; the observations {', '.join(OBSERVATIONS)} can"
-            )
+        for option, own in self._options.items():
+            if not isinstance(own, str):
+                raise ValueError(
+                    f"a model with {option} of your own, {own!r}, cannot be saved, since a saved "
+                    "fit holds no code. Keep your script, and fit.summary().to_csv(path)"
+                )
         return {"kind": "OpenPopulation", "options": dict(self._options)}
 
     @classmethod

@@ -22,7 +22,7 @@ from spomlib.patches.colonization import (
 )
 
 from ..components.distributions import INITIALS, Poisson
-from ..components.dynamics import SURVIVAL, Dynamics, Values, complex_step
+from ..components.transitions import SURVIVAL, Transition, Values
 from ..n_mixture import NMixture
 from .model import OneStage, chosen
 
@@ -42,10 +42,8 @@ class _Occupied(Poisson):
         return {"occupancy": min(mean / self.scale, 0.9)}
 
 
-class _Colonization(Dynamics):
+class _Colonization(Transition):
     """μ = s (N − n) c(n/N), or s N μ(n/N). Its terms are s and the family's fields."""
-
-    linear = False
 
     def __init__(self, chain: NPatch | InfinitePatch) -> None:
         self.chain, self.patches = chain, chain.N if isinstance(chain, NPatch) else -1
@@ -76,13 +74,6 @@ class _Colonization(Dynamics):
     def arrivals(self, n: Any, *terms: Any) -> Any:
         room = self.chain.N if self.patches < 0 else self.patches - n
         return terms[0] * room * self.colonizing(n, *terms[1:])
-
-    def humped(self, *terms: Any) -> bool:
-        return True
-
-    def gradient(self, n: Any, *terms: Any) -> list[Any]:
-        named = {p.name: term for p, term in zip(self.parameters, terms, strict=True)}
-        return [complex_step(lambda x: [self.arrivals(n, *x.values())], named, k)[0] for k in named]
 
 
 class PatchPopulation(OneStage):

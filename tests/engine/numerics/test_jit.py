@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import spomlib as sp
-from spomlib.engine.numerics import jit as compiled
+from spomlib.engine.numerics import jit, threads
 
 
 def run(code, folder, **variables):
@@ -26,17 +26,23 @@ def run(code, folder, **variables):
 
 def test_an_edit_to_another_file_recompiles_and_only_compiling_is_announced(tmp_path):
     (package := tmp_path / "toy").mkdir()
-    header = "from spomlib.engine.compiled import inner, kernel\n"
+    header = "from spomlib.engine.numerics.jit import compiled, jitable\n"
     (package / "top.py").write_text(
-        header + "from .middle import part\n@kernel\ndef whole():\n    return part()\n"
+        header + "from .middle import part\n@compiled\ndef whole():\n    return part()\n"
     )
     (package / "middle.py").write_text("from .low import part\n")
     results = []
     for value in (1, 1, 2):
-        (package / "low.py").write_text(header + f"@inner\ndef part():\n    return {value}\n")
+        (package / "low.py").write_text(header + f"@jitable\ndef part():\n    return {value}\n")
         done = run("from toy.top import whole; print(whole())", tmp_path)
         results.append((int(done.stdout), "compiling" in done.stderr))
     assert results == [(1, True), (1, False), (2, True)]
+
+
+def test_the_cache_follows_imports_across_folders_and_layers(root):
+    sweeps = root / "spomlib/engine/one_stage/lattice/sweeps.py"
+    found = {path.relative_to(root / "spomlib").as_posix() for path in jit._imports(sweeps)}
+    assert {"common/types.py", "engine/limits.py", "engine/numerics/pmfs.py"} <= found
 
 
 def threads_used():
@@ -44,13 +50,13 @@ def threads_used():
         time.sleep(0.02)
         return threading.get_ident()
 
-    return len(set(compiled.over_sites(work, np.arange(8), piece=1)))
+    return len(set(threads.over_sites(work, np.arange(8), piece=1)))
 
 
 def test_the_number_of_threads_is_numbas():
     most = numba.config.NUMBA_NUM_THREADS
     code = (
-        "import numba; from spomlib.engine.compiled import thread_count as n\n"
+        "import numba; from spomlib.engine.numerics.threads import thread_count as n\n"
         "print(n()); numba.set_num_threads(2); print(n())"
     )
     assert run(code, None, NUMBA_NUM_THREADS="3").stdout.split() == ["3", "2"]
@@ -69,14 +75,14 @@ def test_a_dask_worker_keeps_to_its_own_thread():
 
 @pytest.mark.parametrize("sites", [0, 1, 7, 1000])
 def test_each_site_is_given_out_once(sites):
-    shares = compiled.over_sites(lambda share: share, np.arange(sites), piece=100)
+    shares = threads.over_sites(lambda share: share, np.arange(sites), piece=100)
     assert sorted(np.concatenate(shares)) == list(range(sites))
     assert max(map(len, shares)) <= 100
 
 
 def test_an_error_in_a_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
-        compiled.over_sites(lambda share: 1 // 0, np.arange(4))
+        threads.over_sites(lambda share: 1 // 0, np.arange(4))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the signal is sent the POSIX way")
@@ -92,12 +98,12 @@ def test_an_interrupt_does_not_wait_for_the_work_and_drops_the_rest():
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
-        compiled.over_sites(work, np.arange(1000), piece=1)
+        threads.over_sites(work, np.arange(1000), piece=1)
     signal.signal(signal.SIGINT, previous)
     assert not finished
     release.set()
     time.sleep(0.1)
-    assert len(begun) <= compiled.thread_count()
+    assert len(begun) <= threads.thread_count()
 
 
 CASES = [
@@ -115,7 +121,7 @@ CASES = [
 ]
 
 
-def test_the_kernels_run_uncompiled():
+def test_the_routines_run_uncompiled():
     code = f"import spomlib as sp; print({', '.join(CASES)})"
     done = run(code, None, NUMBA_DISABLE_JIT="1")
     expected = [eval(case, {"sp": sp}) for case in CASES]

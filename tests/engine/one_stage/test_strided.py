@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 import spomlib as sp
 from spomlib.common.pmf import Pmf
 from spomlib.engine.numerics.special import log_poisson
-from spomlib.engine.one_stage import likelihood as one_stage
 from spomlib.engine.one_stage import predictive as predictive
 from spomlib.engine.one_stage.chain import Smoothed
+from spomlib.engine.one_stage.lattice.driver import by_lattice
 from spomlib.engine.one_stage.strided import driver as strided
 from spomlib.engine.one_stage.strided import grids as grids
 from spomlib.models.components.observations import BetaBinomial
@@ -26,7 +26,7 @@ DYNAMICS = {
     "ricker": dict(growth=3.0, capacity=400),
     "gompertz": dict(growth=1.2, capacity=400, immigration=5),
 }
-LAWS = [
+PARTS = [
     ({}, {}),
     (dict(initial="negative_binomial"), dict(dispersion=12)),
     (dict(initial="zero_inflated"), dict(zero_inflation=0.01)),
@@ -36,10 +36,10 @@ LAWS = [
 ]
 
 
-def case(dynamics, laws, seed):
+def case(dynamics, parts, seed):
     """A survey with gaps, at rates a little off those that made it."""
-    rng, model = np.random.default_rng(seed), sp.OpenPopulation(dynamics, **laws[0])
-    rates = dict(abundance=400, detection=rng.uniform(0.1, 0.9), **DYNAMICS[dynamics], **laws[1])
+    rng, model = np.random.default_rng(seed), sp.OpenPopulation(dynamics, **parts[0])
+    rates = dict(abundance=400, detection=rng.uniform(0.1, 0.9), **DYNAMICS[dynamics], **parts[1])
     y = model.simulate(sites=1, periods=5, visits=2, rng=rng, **rates).counts.values.copy()
     y[:, :-1][rng.random((1, 4, 2)) < 0.4] = np.nan
     rates = {name: rate * rng.uniform(0.9, 1) for name, rate in rates.items()}
@@ -47,21 +47,21 @@ def case(dynamics, laws, seed):
     return model.chain(survey, rates)
 
 
-cases = st.builds(case, st.sampled_from([*DYNAMICS]), st.sampled_from(LAWS), st.integers(0, 2**32))
+cases = st.builds(case, st.sampled_from([*DYNAMICS]), st.sampled_from(PARTS), st.integers(0, 2**32))
 
 
 @given(cases)
 @settings(max_examples=40)
-def test_the_likelihood_and_its_slopes_are_the_whole_lattices(chain):
+def test_the_likelihood_and_its_gradient_are_the_whole_lattices(chain):
     found, whole = Smoothed.empty(chain), Smoothed.empty(chain)
-    assert not strided.solve(chain, SITE, found, 1e-13, None).size
-    one_stage.by_lattice(chain, SITE, whole, 1e-13)
+    assert not strided.by_strides(chain, SITE, found, 1e-13, None).size
+    by_lattice(chain, SITE, whole, 1e-13)
     assert found.log_likelihood == pytest.approx(whole.log_likelihood, rel=0, abs=1e-10)
     assert found.mean == pytest.approx(whole.mean, rel=1e-9)
-    for name, scale in (("first_slopes", chain.first), ("term_slopes", chain.terms)):
+    for name, scale in (("first_gradient", chain.first), ("term_gradient", chain.terms)):
         difference = getattr(found, name) - getattr(whole, name)
         assert np.abs(np.nan_to_num(difference * scale, posinf=0, neginf=0)).max() < 1e-6
-    np.testing.assert_allclose(found.visit_slopes, whole.visit_slopes, atol=1e-6)
+    np.testing.assert_allclose(found.visit_gradient, whole.visit_gradient, atol=1e-6)
 
 
 @given(cases)

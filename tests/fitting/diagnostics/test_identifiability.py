@@ -5,7 +5,7 @@ import pytest
 
 import spomlib as sp
 from spomlib.fitting.diagnostics.identifiability import diagnose
-from spomlib.fitting.uncertainty.profile import summit
+from spomlib.fitting.optimize.trust_region import with_curvature
 
 model = sp.OpenPopulation()
 
@@ -79,9 +79,9 @@ def test_abundance_that_runs_to_infinity(other, rates):
 
 
 def test_a_search_that_stopped_short(survey):
-    fit = model.fit(survey)
-    short = fit.solution.mle._replace(beta=fit.solution.mle.beta + np.array([0, 0.2, 0, 0]))
-    result = diagnose(fit.solution.likelihood, summit(fit._likelihood, short))
+    likelihood = (fit := model.fit(survey)).solution.likelihood
+    short = likelihood.coordinates(fit.solution.mle.beta + np.array([0, 0.2, 0, 0]))
+    result = diagnose(likelihood, with_curvature(likelihood, short))
     assert not result.converged and "did not converge" in result.warnings[0]
 
 

@@ -98,7 +98,7 @@ def test_the_slope_of_the_laplace_approximation_is_that_of_its_value(uneven):
 
     def settled(z):
         likelihood.settle(z)
-        likelihood.survey.hints["laplace"].centre = None  # A short move would keep the measurement.
+        likelihood.integrals.laplace.centre = None  # A short move would keep the measurement.
         likelihood.settle(z)
         return likelihood.evaluate(z, 1e-15)
 

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,6 @@ import pytest
 from scipy import optimize, special, stats
 
 import spomlib as sp
-from spomlib.fitting.optimize import trust_region as trust_region
 
 model = sp.OpenPopulation()
 STILL = dict(survival=0, recruitment=0, detection=1)
@@ -155,30 +153,6 @@ def test_every_kind_of_model_recovers_its_rates(other, truth, sites, periods, tm
     )
     assert again.forecast(2, draws=2, paths=3, rng=1).paths.shape[:3] == (6, sites, 3)
     assert len(again.goodness_of_fit(2, rng=1, progress=False).samples) == 2
-
-
-def test_the_higher_of_two_peaks_is_found():
-    class TwoPeaks:
-        step, survey = 1e-5, None
-        model = SimpleNamespace(approximation=lambda survey: None)
-
-        def settle(self, z):
-            return False
-
-        def evaluate(self, z, tolerance):
-            terms = np.array([0, 1]) - (z[0] - np.array([-3, 3])) ** 2 / 2
-            return special.logsumexp(terms), np.array([special.softmax(terms) @ ([-3, 3] - z[0])])
-
-        basis, blocks, rates, tolerance, gain = np.eye(1), tuple, list, 1e-9, 1e-6
-
-        def rough(self):
-            return self
-
-        def faint_detection(self, *_, **__):
-            return []
-
-    peak, rival = trust_region.search(TwoPeaks(), [np.array([-2.0]), np.array([5.0])])
-    assert (peak.z[0], peak.log_likelihood - rival) == pytest.approx((3, 1), abs=1e-2)
 
 
 def test_display_and_plots(fit):

@@ -140,7 +140,7 @@ def test_simulated_counts_follow_the_likelihood(dynamics, arrivals, observation)
     rates |= {name: 1.5 for name in rates if name.endswith("_dispersion")}
     y = model.simulate(sites=1500, periods=3, visits=2, rng=1, **rates).counts.values
     model, survey, values = pickle.loads(pickle.dumps(model)).ready(y, rates)
-    error = y.mean(axis=0) - model.expected(values, y.shape)[0]
+    error = y.mean(axis=0) - model.expected(survey, values)[0]
     assert np.all(np.abs(error) < 4 * stats.sem(y))
     lower, upper = model.cumulative(survey, values)
     quantiles = np.random.default_rng(0).uniform(lower, upper)

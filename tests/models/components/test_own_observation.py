@@ -53,7 +53,7 @@ def test_all_that_is_derived_matches_the_law_that_is_built_in():
     slopes, exact = (list(model.gradient(y, **RATES).values()) for model in (own, usual))
     assert np.allclose(slopes, exact, rtol=1e-9, atol=0)
     _, survey, rates = usual.ready(y, RATES)
-    assert own.expected(rates, y.shape) == pytest.approx(usual.expected(rates, y.shape))
+    assert own.expected(survey, rates) == pytest.approx(usual.expected(survey, rates))
     assert np.allclose(own.cumulative(survey, rates), usual.cumulative(survey, rates))
     with pytest.raises(ValueError, match="define its own slopes"):
         own.gradient(y, **RATES | {"detection": 1})

@@ -160,7 +160,7 @@ def test_simulation_has_the_moments_of_the_generating_function():
     assert hidden[:, -1].mean(axis=0) == pytest.approx(F.mean, rel=0.01)
     assert np.cov(hidden[:, -1].T) == pytest.approx(F.covariance, rel=0.03)
     model, survey, values = model.ready(counts.values[:1], rates)
-    assert model.expected(values, survey.y.shape)[0, -1, 0] == pytest.approx(F.mean / 2)
+    assert model.expected(survey, values)[0, -1, 0] == pytest.approx(F.mean / 2)
 
 
 def test_quantile_residuals_are_normal_and_tell_the_two_models_apart():

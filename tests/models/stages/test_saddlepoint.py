@@ -218,7 +218,7 @@ def test_a_fit_starts_from_ways_out_of_a_stage_that_sum_to_at_most_one(given):
 
 
 def test_the_exact_method_refuses_a_huge_lattice_before_it_compiles(monkeypatch):
-    monkeypatch.delattr("spomlib.engine.stage_lattice.solve")
+    monkeypatch.delattr("spomlib.engine.stages.lattice.forward_backward")
     rates = TWO | dict(abundance_juvenile=4000, abundance_adult=9000)
     with pytest.raises(sp.LimitError, match="saddlepoint"):
         sp.StagePopulation.juvenile_adult().log_likelihood([[[[1200, 4500]]] * 3], **rates)
