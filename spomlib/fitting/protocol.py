@@ -62,6 +62,8 @@ class Estimable(Protocol):
     """What the search for a maximum needs. Rates come checked, each with the axes of its level."""
 
     parameters: tuple[Parameter, ...]
+    #: Whether the gradient may jump, as it does where a user's formula has a minimum or a maximum.
+    kinked: bool
 
     def prepare(self, counts: Counts) -> Survey:
         """Check that the counts suit the model, and make them ready for it."""

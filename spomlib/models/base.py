@@ -29,7 +29,7 @@ class HiddenMarkovModel(Model, ABC):
     stages: tuple[str, ...] | None = None
     #: The names along the last axis of the counts, or None without such an axis.
     classes: tuple[str, ...] | None = None
-    independent_sites, ceiling = True, math.inf
+    independent_sites, kinked, ceiling = True, False, math.inf
 
     def log_likelihood(self, counts: Any, **rates: Any) -> float:
         """The log-probability of the counts, or −inf where they are impossible.

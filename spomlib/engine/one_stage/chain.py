@@ -27,6 +27,8 @@ class ArrivalMean(Protocol):
 
     #: Whether μ = γ N + ι, with the terms γ and ι.
     linear: bool
+    #: Whether μ is known to have no kink or jump in N.
+    smooth: bool
 
     def humped(self, *terms: Any) -> bool: ...
 

@@ -30,28 +30,22 @@ class LocalMaximum(NamedTuple):
     information: Array
 
 
-def information_at(likelihood: Likelihood, z: Array, gradient: Array, tolerance: float) -> Array:
-    """Minus the Hessian, by differences of the exact gradient."""
+def _differences(
+    likelihood: Likelihood, z: Array, gradient: Array, step: float, tolerance: float
+) -> Array:
+    """Minus the Hessian, with a row for the change in the gradient along each coordinate."""
 
-    def differences(step: float) -> Array:
-        def column(unit: Array) -> Array:
-            try:
-                return (gradient - likelihood.evaluate(z + step * unit, tolerance)[1]) / step
-            except ValueError:  # At the edge of what can be computed, look the other way.
-                return (likelihood.evaluate(z - step * unit, tolerance)[1] - gradient) / step
+    def row(unit: Array) -> Array:
+        try:
+            return (gradient - likelihood.evaluate(z + step * unit, tolerance)[1]) / step
+        except ValueError:  # At the edge of what can be computed, look the other way.
+            return (likelihood.evaluate(z - step * unit, tolerance)[1] - gradient) / step
 
-        matrix = np.array([column(unit) for unit in np.eye(len(z))]).reshape(len(z), len(z))
-        return (matrix + matrix.T) / 2
+    return np.array([row(unit) for unit in np.eye(len(z))]).reshape(len(z), len(z))
 
-    if tolerance > TOLERANCE:
-        return differences(1e-3)
-    forward = differences(likelihood.step)
-    scale = np.sqrt(np.abs(np.diag(forward))).clip(min=1e-100)
-    curvatures = np.linalg.eigvalsh(forward / np.outer(scale, scale))
-    # A weak combination of steep coordinates would drown in the error of a one-sided difference.
-    if len(z) and curvatures[0] < 1e-3 * curvatures[-1]:
-        return (forward + differences(-likelihood.step)) / 2
-    return forward
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
 
 def _positive(information: Array, least: float) -> Array:
@@ -114,9 +108,11 @@ def _trust_region(
     if value == -math.inf or not axes.size:
         return LocalMaximum(start, value, gradient, np.eye(len(start)))
     if information is None:
-        information = information_at(likelihood, start, gradient, likelihood.tolerance)
+        information = _symmetric(
+            _differences(likelihood, start, gradient, 1e-3, likelihood.tolerance)
+        )
     first = _positive(axes.T @ information @ axes, 0.01)
-    scale = first.item() if first.size == 1 else (first + first.T) / 2
+    scale = first.item() if first.size == 1 else _symmetric(first)
     model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
     model.initialize(axes.shape[1], "hess")
     best, updated = (np.zeros(axes.shape[1]), value, gradient), False
@@ -185,7 +181,21 @@ def across_ridge(likelihood: Likelihood, z: Array, information: Array, target: A
 def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANCE) -> LocalMaximum:
     """The value, the gradient and the Hessian at z."""
     value, gradient = likelihood.evaluate(z, tolerance)
-    return LocalMaximum(z, value, gradient, information_at(likelihood, z, gradient, tolerance))
+    step = 1e-3 if tolerance > TOLERANCE else likelihood.step
+    rows = _differences(likelihood, z, gradient, step, tolerance)
+    scale = np.sqrt(np.abs(np.diag(rows))).clip(min=1e-100)
+    curvatures = np.linalg.eigvalsh(_symmetric(rows) / np.outer(scale, scale))
+    # A weak combination of steep coordinates would drown in the error of a one-sided difference.
+    weak = tolerance <= TOLERANCE and len(z) and curvatures[0] < 1e-3 * curvatures[-1]
+    if weak or likelihood.model.kinked:
+        sides = np.array([rows, _differences(likelihood, z, gradient, -step, tolerance)])
+        ahead, behind = own = sides.diagonal(0, 1, 2)
+        # A step across a kink would pass for a vast curvature, and a tiny standard error.
+        across = likelihood.model.kinked & (abs(own) > 2 * abs(own[::-1]) + 1)
+        rows = np.where(across[..., None], sides[::-1], sides).mean(axis=0)
+        at_top = across.any(axis=0) & (-step * behind < gradient) & (gradient < step * ahead)
+        gradient = np.where(at_top, 0.0, gradient)
+    return LocalMaximum(z, value, gradient, _symmetric(rows))
 
 
 def polish(likelihood: Likelihood, maximum: LocalMaximum) -> LocalMaximum:

@@ -90,6 +90,8 @@ class Dynamics(ABC):
 class OwnTransition(Transition):
     """The terms of μ are the rates themselves. All that the user's code gives is checked."""
 
+    smooth = False
+
     def __init__(self, own: Dynamics) -> None:
         self.own, listed = own, isinstance(own.parameters, tuple | list)
         if not listed or not all(isinstance(p, Parameter) for p in own.parameters):

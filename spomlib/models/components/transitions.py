@@ -33,6 +33,8 @@ class Transition(ABC):
     parameters: tuple[Parameter, ...]
     #: Whether μ = γ N + ι, with the terms γ and ι.
     linear = False
+    #: Whether μ is known to have no kink or jump in N.
+    smooth = True
     #: Arrivals are binomial on this many patches less N, unless it is negative.
     patches = -1
 

@@ -77,6 +77,7 @@ class OpenPopulation(OneStage):
             chosen("arrivals", arrivals, ARRIVALS),
             chosen("observation", observation, OBSERVATIONS, Observation),
         )
+        self.kinked = isinstance(dynamics, Dynamics)
         self._options: dict[str, Any] = {"dynamics": dynamics, "initial": initial}
         self._options |= {"arrivals": arrivals} if arrivals != "poisson" else {}
         self._options |= {"observation": observation} if observation != "binomial" else {}

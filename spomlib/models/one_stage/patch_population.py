@@ -16,6 +16,7 @@ from spomlib.patches.chains.n_patch import NPatch
 from spomlib.patches.colonization import (
     FAMILIES,
     Family,
+    Logistic,
     Ricker,
     evaluate_intensity,
     evaluate_probability,
@@ -48,6 +49,7 @@ class _Colonization(Transition):
     def __init__(self, chain: NPatch | InfinitePatch) -> None:
         self.chain, self.patches = chain, chain.N if isinstance(chain, NPatch) else -1
         self.function = chain.c if isinstance(chain, NPatch) else chain.mu
+        self.smooth = isinstance(self.function, Family) and not isinstance(self.function, Logistic)
         self.fields = asdict(self.function) if isinstance(self.function, Family) else {}
         self.parameters = (
             SURVIVAL._replace(default=chain.s),

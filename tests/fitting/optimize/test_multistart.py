@@ -15,7 +15,7 @@ from spomlib.fitting.protocol import Score, SurveyWith
 class TwoMaxima:
     """On the log scale, at −3 and, higher by 1, at 3."""
 
-    parameters = (sp.Parameter("x", "log", "site"),)
+    parameters, kinked = (sp.Parameter("x", "log", "site"),), False
 
     def score(self, survey, rates, tolerance):
         apart = np.array([-3, 3]) - np.log(rates["x"])

@@ -28,7 +28,8 @@ QUICKER_FROM = 2_000
 
 _NO_STRIDE = (
     ". Nor can a strided lattice carry it, as happens where the counts and the dynamics leave "
-    "abundance very uncertain, or where hardly any animals die or arrive"
+    "abundance very uncertain, where hardly any animals die or arrive, or where the mean of the "
+    "arrivals has a kink or a jump"
 )
 
 

@@ -289,7 +289,19 @@ class GridSearch:
         faint = (grid.arrivals < 1e-290) & (grid.states > 0) & (found.period < found.period[-1])
         if faint.any() and not self.chain.dynamics.linear:  # Such a mean has underflowed.
             raise NoGrid
+        if not self.chain.dynamics.smooth and self._kinked(found):
+            raise NoGrid
         return found._replace(log_likelihood=exact(grid, found.sweep, depth, sums)), sums
+
+    def _kinked(self, found: SweptGrid) -> bool:
+        """Whether μ has a kink or a jump between the states. Fourth differences show either."""
+        for t, (low, high) in enumerate(found.grid.states[found.ends].T[:-1]):
+            step = 1 + 2 * ((high - low) // 40_000)
+            mean = self.chain.dynamics.arrivals(np.arange(low, high + 1, step), *self.terms[2:, t])
+            bent = np.abs(np.diff(mean, 4)) > 1e-8 * step + 1e-13 * mean.max()
+            if bent.any() and found.width[found.grid.starts[t]] > 1:
+                return True
+        return False
 
 
 def _steadied(n: Any, shape: Any) -> Any:
