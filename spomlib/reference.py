@@ -23,12 +23,25 @@ __all__ = ["staged", "transition_matrix", "truncated"]
 def transition_matrix(K: int, survival: float, arrivals: Callable[[int], ArrayLike]) -> Array:
     """The matrix of N′ = Bin(N, survival) + arrivals, on the abundances 0, …, K.
 
-    ``arrivals(n)`` is the pmf, from 0 up, of the number that join a population of n. Entry (n, m)
-    of the result is P(N′ = m | N = n). A row lacks the probability of going beyond K.
+    Parameters
+    ----------
+    K : int
+        The largest abundance, up to 6,000.
+    survival : float
+        The probability that an animal survives the time step.
+    arrivals : collections.abc.Callable
+        ``arrivals(n)`` is the pmf, from 0 up, of the number that join a population of n.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (K + 1, K + 1). Entry (n, m) is P(N′ = m | N = n). A row lacks the probability of
+        going beyond K.
 
     Examples
     --------
-    >>> print(transition_matrix(1, 0.5, lambda n: [0.8, 0.2]).round(6))
+    >>> import spomlib as sp
+    >>> print(sp.reference.transition_matrix(1, 0.5, lambda n: [0.8, 0.2]).round(6))
     [[0.8 0.2]
      [0.4 0.5]]
     """
@@ -51,30 +64,33 @@ def truncated(
 
     Parameters
     ----------
-    counts
+    counts : numpy.typing.ArrayLike
         Of shape (period, visit) or (period,), with None or NaN for a count not made.
-    detection
+    detection : numpy.typing.ArrayLike
         The probability that a visit counts an animal. It broadcasts against the counts.
-    initial
+    initial : numpy.typing.ArrayLike
         P(N = n) in the first period, for n = 0, …, K.
-    transitions
-        One matrix of shape (K + 1, K + 1) for each time step.
+    transitions : list of numpy.ndarray
+        One matrix of shape (K + 1, K + 1) for each time step, as from `transition_matrix`.
 
     Returns
     -------
-    log_likelihood
+    log_likelihood : float
         −inf where some period's counts are impossible, or too improbable for a double.
-    filtered, smoothed
+    filtered, smoothed : numpy.ndarray
         The pmf of abundance, of shape (period, K + 1), given the counts up to each period and
         given them all. It is NaN where those counts give −inf.
 
     Examples
     --------
-    One animal, which stays, is seen and then missed:
+    A site holds no animal or one, for good. It is missed and then seen, which settles the first
+    period too:
 
-    >>> log_likelihood, _, _ = truncated([1, 0], 0.4, [0, 1], [np.eye(2)])
-    >>> print(f"{np.exp(log_likelihood):.2f}")
-    0.24
+    >>> import spomlib as sp
+    >>> stay = [[1, 0], [0, 1]]
+    >>> log_likelihood, filtered, smoothed = sp.reference.truncated([0, 1], 0.4, [0.5, 0.5], [stay])
+    >>> print(f"{log_likelihood:.4f}", filtered[0].round(3), smoothed[0].round(3))
+    -2.1203 [0.625 0.375] [0. 1.]
     """
     start = _chances("initial", initial, axes=1)
     evidence = _evidence(counts, detection, np.arange(len(start), dtype=float))
@@ -112,19 +128,20 @@ def staged(
 
     Parameters
     ----------
-    counts
+    counts : numpy.typing.ArrayLike
         Of shape (period, visit, class), with None or NaN for a count not made.
-    members
+    members : numpy.typing.ArrayLike
         Of shape (class, stage): 1 where the class holds the stage, and otherwise 0.
-    abundance, immigration
-        The Poisson means of the first period and of the arrivals, one a stage.
-    transition, fecundity
+    abundance, immigration : numpy.typing.ArrayLike
+        The Poisson means of the first period and of the arrivals, one a stage or one for all.
+    transition, fecundity : numpy.typing.ArrayLike
         Of shape (stage, stage): the probability that an animal of stage i moves to stage j, and
         the mean number of young that it leaves there.
-    detection
-        One probability a class.
-    breeders
-        Who leaves young in a time step: ``"all"`` that begin it, or only its ``"survivors"``.
+    detection : numpy.typing.ArrayLike
+        One probability a class, or one for all.
+    breeders : str
+        Who leaves young in a time step: ``"all"`` that begin it (the default), or only its
+        ``"survivors"``.
 
     Returns
     -------
@@ -133,8 +150,18 @@ def staged(
 
     Examples
     --------
-    >>> F = staged([[[2, 6]], [[3, 5]]], np.eye(2), [4, 7], [[0, 0.3], [0, 0.7]],
-    ...            [[0, 0], [0.4, 0]], 0, [0.4, 0.8])
+    Juveniles and adults, counted apart once in each of two years:
+
+    >>> import spomlib as sp
+    >>> F = sp.reference.staged(
+    ...     counts=[[[2, 6]], [[3, 5]]],
+    ...     members=[[1, 0], [0, 1]],
+    ...     abundance=[4, 7],
+    ...     transition=[[0, 0.3], [0, 0.7]],
+    ...     fecundity=[[0, 0], [0.4, 0]],
+    ...     immigration=0,
+    ...     detection=[0.4, 0.8],
+    ... )
     >>> print(f"{F.log_likelihood:.4f}")
     -7.1902
     """

@@ -53,22 +53,31 @@ def check(
 ) -> None:
     """Check that two routes agree: ``|first − second| ≤ atol + rtol |second|`` in every entry.
 
+    The difference is reported at the entry that uses most of its tolerance. With no tolerance, the
+    routes must agree exactly.
+
     Parameters
     ----------
-    claim
+    claim : str
         The claim's id in the ledger.
-    what
+    what : str
         The quantity compared, in a few plain words.
-    routes
+    routes : dict
         The two routes by name: numbers, or arrays of one shape.
-    atol, rtol
-        The absolute tolerance (a number, or one for each entry) and the relative tolerance. With
-        neither, the routes must agree exactly. The difference is reported at the entry that
-        uses most of its tolerance.
+    atol : numpy.typing.ArrayLike
+        The absolute tolerance: a number, or one for each entry. It is 0 by default.
+    rtol : float
+        The relative tolerance, 0 by default.
+
+    Raises
+    ------
+    CheckFailed
+        Where the routes disagree, unless `explore` was called.
 
     Examples
     --------
-    >>> check("gauss", "1 + … + 100", {"formula": 100 * 101 / 2, "sum": sum(range(101))})
+    >>> import spomlib as sp
+    >>> sp.book.check("gauss", "1 + … + 100", {"formula": 100 * 101 / 2, "sum": sum(range(101))})
     ✓ 1 + … + 100: formula against sum; difference 0, tolerance 0
     """
     pair = _read(routes)
@@ -91,7 +100,31 @@ def check_bound(
     """Check that the first route is at most the second, plus `atol`, in every entry.
 
     The difference is the first less the second where the bound is tightest, so it is negative
-    when the bound holds with room to spare. The parameters are those of `check`.
+    when the bound holds with room to spare.
+
+    Parameters
+    ----------
+    claim : str
+        The claim's id in the ledger.
+    what : str
+        The quantity compared, in a few plain words.
+    routes : dict
+        The quantity and then its bound, by name: numbers, or arrays of one shape.
+    atol : numpy.typing.ArrayLike
+        The excess allowed: a number, or one for each entry. It is 0 by default.
+
+    Raises
+    ------
+    CheckFailed
+        Where the bound is broken, unless `explore` was called.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> process = sp.Branching(s=0.4, m=0.5)
+    >>> routes = {"P(n > 0)": process.survival_probability(by=3), "E(n)": process.mean(1, 3)}
+    >>> sp.book.check_bound("markov", "Markov's inequality", routes)
+    ✓ Markov's inequality: P(n > 0) at most E(n); difference -0.055, tolerance 0
     """
     pair = _read(routes)
     allowed, excess = _tolerance(atol, pair), _difference(pair)
@@ -104,7 +137,29 @@ def check_bound(
 def check_differs(claim: str, what: str, routes: Mapping[str, ArrayLike], *, by: ArrayLike) -> None:
     """Check a counterexample: the routes differ by more than `by` in at least one entry.
 
-    The other parameters are those of `check`.
+    Parameters
+    ----------
+    claim : str
+        The claim's id in the ledger.
+    what : str
+        The quantity compared, in a few plain words.
+    routes : dict
+        The two routes by name: numbers, or arrays of one shape.
+    by : numpy.typing.ArrayLike
+        The difference to exceed: a number, or one for each entry.
+
+    Raises
+    ------
+    CheckFailed
+        Where no entry differs by that much, unless `explore` was called.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> F = sp.pgf.poisson(10).observe(y=3, p=0.4)
+    >>> routes = {"mean": F.mean, "variance": F.variance}
+    >>> sp.book.check_differs("posterior", "not Poisson", routes, by=1)
+    ✓ not Poisson: mean differs from variance; difference 3, tolerance 1 (to be exceeded)
     """
     pair = _read(routes)
     needed, gap = _tolerance(by, pair), np.abs(_difference(pair))
@@ -121,12 +176,29 @@ def check_rate(
 
     Parameters
     ----------
-    claim, what
-        As in `check`.
-    sizes, errors
-        At least three different sizes, and the error at each.
-    slope, atol
-        The exponent that theory gives, and how far the fitted one may lie from it.
+    claim : str
+        The claim's id in the ledger.
+    what : str
+        The quantity compared, in a few plain words.
+    sizes, errors : numpy.typing.ArrayLike
+        At least three different positive sizes, and the error at each, as vectors of one length.
+    slope : float
+        The exponent that theory gives.
+    atol : float
+        How far the fitted exponent may lie from it.
+
+    Raises
+    ------
+    CheckFailed
+        Where it lies further off, or an error is not positive, unless `explore` was called.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sizes = [10, 100, 1000]
+    >>> errors = [2.718281828 - (1 + 1 / n) ** n for n in sizes]
+    >>> sp.book.check_rate("euler", "the limit e", sizes, errors, slope=-1, atol=0.05)
+    ✓ the limit e: fitted slope against -1 in theory; difference 0.019, tolerance 0.05
     """
     n, error = np.asarray(sizes, dtype=float), np.asarray(errors, dtype=float)
     if n.ndim != 1 or n.shape != error.shape or np.unique(n).size < 3 or not np.all(n > 0):
@@ -147,9 +219,17 @@ def check_rate(
 def not_applicable(what: str, why: str) -> None:
     """Say, in place of a check, why its result does not apply at these parameters.
 
+    Parameters
+    ----------
+    what : str
+        The quantity that the check would compare.
+    why : str
+        Why it cannot, in a few plain words.
+
     Examples
     --------
-    >>> not_applicable("the fixed point", "below the threshold there is no positive one")
+    >>> import spomlib as sp
+    >>> sp.book.not_applicable("the fixed point", "below the threshold there is no positive one")
     – the fixed point: below the threshold there is no positive one
     """
     _show(f"– {what}: {why}", _verdict_html("–", what, html.escape(why)))

@@ -58,17 +58,30 @@ def slider(
 
     Parameters
     ----------
-    draw
+    draw : collections.abc.Callable
         Takes one of `values` and makes one pyplot figure, without showing it. If it returns a
         string, that is printed under the figure.
-    values
-        The slider's positions.
-    label
+    values : collections.abc.Iterable
+        The slider's positions: two or more, all different.
+    label : str
         The slider's name, in plain text.
-    alt
+    alt : str
         What the figure shows, for a reader who cannot see it.
-    start
+    start : object
         The value shown first; by default the first of `values`.
+
+    Examples
+    --------
+    Outside a notebook there is no figure to see, and only this summary is printed:
+
+    >>> import matplotlib.pyplot as plt
+    >>> import spomlib as sp
+    >>> def draw(r):
+    ...     model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r), N=200)
+    ...     plt.figure().gca().plot(model.orbit(x0=0.5, steps=30))
+    ...     return f"The period is {model.attractor(x0=0.5).period}."
+    >>> sp.book.slider(draw, [1, 4, 5], label="r", alt="An orbit of the limit map", start=4)
+    {...'Slider: r from 1 to 5, at 4. The period is 2.'...}
     """
     from IPython.display import display
 

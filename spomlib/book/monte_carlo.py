@@ -27,7 +27,8 @@ def monte_carlo_tolerance(standard_error: ArrayLike) -> NDArray[np.float64]:
 
     Examples
     --------
-    >>> print(monte_carlo_tolerance(0.01).round(4))
+    >>> import spomlib as sp
+    >>> print(sp.book.monte_carlo_tolerance(0.01).round(4))
     0.0489
     """
     error = np.asarray(standard_error, dtype=float)
@@ -44,10 +45,22 @@ def frequency_tolerance(probability: ArrayLike, trials: ArrayLike) -> NDArray[np
 
     Parameters
     ----------
-    probability
+    probability : numpy.typing.ArrayLike
         The exact probability of each event, such as a whole pmf.
-    trials
-        The number of trials behind each frequency.
+    trials : numpy.typing.ArrayLike
+        The number of trials behind each frequency. It broadcasts against `probability`.
+
+    Returns
+    -------
+    numpy.ndarray
+        How far each frequency may lie from its probability, in their broadcast shape. Give it to
+        `check` as `atol`.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.book.frequency_tolerance([0.5, 0.0001], trials=10_000).round(5)
+    array([0.02515, 0.00085])
     """
     from scipy.stats import binom  # Slow to import, and most chapters never need it.
 

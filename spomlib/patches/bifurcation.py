@@ -19,25 +19,29 @@ def bifurcation_diagram(
 
     Parameters
     ----------
-    models
+    models : collections.abc.Iterable of InfinitePatch
         One model for each value of the parameter.
-    x0
-        Where every orbit starts.
-    transient, keep
-        The number of points to pass over, and the number to return after them.
+    x0 : float
+        The occupancy at which every orbit starts, at least 0.
+    transient : int
+        The number of points to pass over: 2,000 by default.
+    keep : int
+        The number of points to return after them: 200 by default.
 
     Returns
     -------
     numpy.ndarray
-        Shape (model, keep).
+        Of shape (model, keep), with each row in the order of its orbit.
 
     Examples
     --------
-    >>> from spomlib import Ricker
-    >>> models = [InfinitePatch(s=0.3, mu=Ricker(r), N=200) for r in (1, 4)]
-    >>> np.sort(bifurcation_diagram(models, x0=0.5, keep=2)).round(4)
-    array([[0.1527, 0.1527],
-           [0.5167, 1.2265]])
+    A fixed point, and a cycle of two points:
+
+    >>> import spomlib as sp
+    >>> models = [sp.InfinitePatch(s=0.3, mu=sp.Ricker(r), N=200) for r in (1, 4)]
+    >>> sp.bifurcation_diagram(models, x0=0.5, keep=4).round(4)
+    array([[0.1527, 0.1527, 0.1527, 0.1527],
+           [0.5167, 1.2265, 0.5167, 1.2265]])
     """
     models, x0 = list(models), non_negative("x0", x0)
     if not models or not all(isinstance(model, InfinitePatch) for model in models):

@@ -40,9 +40,17 @@ class Family(ABC):
 class Logistic(Family):
     """μ(x) = r x (a − x) up to x = a, and 0 beyond, where the chain may well go.
 
+    Parameters
+    ----------
+    r : float
+        The strength of colonization, at least 0: μ′(0) = r a.
+    a : float
+        The occupancy at which colonization stops, at least 0.
+
     Examples
     --------
-    >>> Logistic(r=2, a=1)([0.5, 1.5])
+    >>> import spomlib as sp
+    >>> sp.Logistic(r=2, a=1)([0.5, 1.5])
     array([0.5, 0. ])
     """
 
@@ -56,7 +64,19 @@ class Logistic(Family):
 
 @dataclass(frozen=True)
 class Ricker(Family):
-    """μ(x) = x exp(r (1 − x))."""
+    """μ(x) = x exp(r (1 − x)).
+
+    Parameters
+    ----------
+    r : float
+        The strength of colonization, at least 0: μ′(0) = exp(r), and μ is greatest at x = 1/r.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Ricker(r=4)([0.25, 1, 2]).round(3)
+    array([5.021, 1.   , 0.037])
+    """
 
     r: float
 
@@ -67,7 +87,26 @@ class Ricker(Family):
 
 @dataclass(frozen=True)
 class Hassell(Family):
-    """μ(x) = λ x / (1 + a x)^b, where λ is spelt `lam`."""
+    """μ(x) = λ x / (1 + a x)^b, where λ is spelt `lam`.
+
+    Parameters
+    ----------
+    lam : float
+        μ′(0), the mean number that each occupied patch colonizes while they are few: at least 0.
+    a : float
+        How soon crowding is felt, at least 0: it sets in at about x = 1/a.
+    b : float
+        The strength of density dependence, at least 0. With b = 1, the Beverton–Holt form, μ levels
+        off. With more, it rises and then falls.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Hassell(lam=6, a=1, b=1)([1, 3, 9]).round(3)
+    array([3. , 4.5, 5.4])
+    >>> sp.Hassell(lam=6, a=1, b=3)([1, 3, 9]).round(3)
+    array([0.75 , 0.281, 0.054])
+    """
 
     lam: float
     a: float
@@ -80,7 +119,20 @@ class Hassell(Family):
 
 @dataclass(frozen=True)
 class Linear(Family):
-    """μ(x) = m x: no density dependence, so the infinite-patch chain is a branching process."""
+    """μ(x) = m x: no density dependence, so the infinite-patch chain is a branching process.
+
+    Parameters
+    ----------
+    m : float
+        The mean number that each occupied patch colonizes, at least 0. As the c of an `NPatch` it
+        must be at most 1.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Linear(m=0.7)([0.1, 1])
+    array([0.07, 0.7 ])
+    """
 
     m: float
 
@@ -91,7 +143,19 @@ class Linear(Family):
 
 @dataclass(frozen=True)
 class Saturating(Family):
-    """c(x) = 1 − exp(−β x): the probability that any of a Poisson number of colonists arrives."""
+    """c(x) = 1 − exp(−β x): the probability that any of a Poisson number of colonists arrives.
+
+    Parameters
+    ----------
+    beta : float
+        The mean number of colonists that reach a patch when all are occupied, at least 0.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Saturating(beta=2)([0, 0.5, 1]).round(3)
+    array([0.   , 0.632, 0.865])
+    """
 
     beta: float
 

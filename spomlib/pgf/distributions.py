@@ -17,7 +17,27 @@ def poisson(mean: ArrayLike) -> PGF:
 
 
 def negative_binomial(mean: float, *, dispersion: float) -> PGF:
-    """One stage, with variance mean + mean²/dispersion."""
+    """A negative binomial number in one stage, with variance mean + mean²/dispersion.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, at least 0.
+    dispersion : float
+        Above 0. The larger it is, the closer the distribution is to Poisson's.
+
+    Returns
+    -------
+    PGF
+        (1 + mean (1 − s)/dispersion)^−dispersion.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> F = sp.pgf.negative_binomial(4, dispersion=2)
+    >>> print(F.mean.round(6), F.variance.round(6))
+    [4.] [12.]
+    """
     (size,) = vectors.amounts("dispersion", dispersion, 1)
     if size == 0:
         raise ValueError("dispersion must be positive, not 0")
@@ -36,7 +56,8 @@ def finite(pmf: ArrayLike) -> PGF:
     --------
     A Bernoulli number of Poisson families is a zero-inflated Poisson distribution.
 
-    >>> print(finite([0.25, 0.75]).reproduce(poisson(4)).mean.round(6))
+    >>> import spomlib as sp
+    >>> print(sp.pgf.finite([0.25, 0.75]).reproduce(sp.pgf.poisson(4)).mean.round(6))
     [3.]
     """
     table = vectors.non_negative("pmf", pmf)
@@ -52,7 +73,8 @@ def independent(*laws: PGF) -> PGF:
     --------
     An adult that stays, and leaves a Poisson number of juveniles:
 
-    >>> print(independent(poisson(0.4), exactly(1)).mean.round(6))
+    >>> import spomlib as sp
+    >>> print(sp.pgf.independent(sp.pgf.poisson(0.4), sp.pgf.exactly(1)).mean.round(6))
     [0.4 1. ]
     """
     if not laws or not all(isinstance(law, PGF) for law in laws):

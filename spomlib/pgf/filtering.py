@@ -18,19 +18,20 @@ def forward(
     *,
     detection: ArrayLike,
 ) -> list[PGF]:
-    """Filter the counts of one site.
+    """Filter the counts of one site, by the forward algorithm.
 
     Parameters
     ----------
-    initial
+    initial : PGF
         The distribution of abundance in the first period.
-    dynamics
-        A function that applies one interval's operators to a PGF, or one for each interval.
-    counts
+    dynamics : collections.abc.Callable or list of collections.abc.Callable
+        A function that applies one time step's operators to a PGF, or one for each time step.
+    counts : numpy.typing.ArrayLike
         Of shape (period, visit, stage), with None or NaN for a count not made. With one stage,
         (period, visit) and (period,) will do.
-    detection
-        It broadcasts against the counts, in the shape that they were given.
+    detection : numpy.typing.ArrayLike
+        The probability that a visit counts an animal. It broadcasts against the counts, in the
+        shape that they were given.
 
     Returns
     -------
@@ -40,9 +41,9 @@ def forward(
 
     Examples
     --------
-    >>> from spomlib.pgf import poisson
-    >>> year = lambda F: F.survive(0.5).arrive(poisson(2))
-    >>> last = forward(poisson(5), year, [4, 6, 0, 2], detection=1)[-1]
+    >>> import spomlib as sp
+    >>> year = lambda F: F.survive(0.5).arrive(sp.pgf.poisson(2))
+    >>> last = sp.pgf.forward(sp.pgf.poisson(5), year, [4, 6, 0, 2], detection=1)[-1]
     >>> print(f"{last.log_likelihood:.6f}", last.mean.round(6))
     -11.453787 [2.]
     """

@@ -76,7 +76,28 @@ class PGF:
         """Count y_d of stage d, each individual being seen with probability p_d (§1.2).
 
         F(s) becomes Π (s_d p_d)^y_d / y_d! times ∂^y F at s (1 − p). This is
-        ``thin(p).evidence(y)`` without the extra variables. None or NaN is a count not made.
+        ``thin(p).evidence(y)`` without the extra variables.
+
+        Parameters
+        ----------
+        y : numpy.typing.ArrayLike
+            The counts, of shape (stage,). None or NaN is a count not made.
+        p : numpy.typing.ArrayLike
+            The detection probabilities, of shape (stage,), or one for all stages.
+
+        Returns
+        -------
+        PGF
+            Of the same stages, jointly with these counts and any earlier ones.
+
+        Examples
+        --------
+        Of a Poisson number with mean 10, those missed are Poisson with mean 6, whatever the count:
+
+        >>> import spomlib as sp
+        >>> F = sp.pgf.poisson(10).observe(y=3, p=0.4)
+        >>> print(F.mean.round(6), F.variance.round(6))
+        [9.] [6.]
         """
         counts, seen = _counts(y, self.stages)
         p = vectors.probabilities("p", p, self.stages) * seen

@@ -57,18 +57,18 @@ class InfinitePatch:
 
     Parameters
     ----------
-    s
+    s : float
         The probability that an occupied patch survives the extinction phase.
-    mu
+    mu : collections.abc.Callable
         The intensity of colonization, at least 0 for every x ≥ 0: `Logistic`, `Ricker`, `Hassell`,
         `Linear` or any callable. Where μ(0) > 0, extinction means the first visit to 0.
-    N
-        The system size: the scale of n on which density dependence acts.
+    N : float
+        The system size, above 0: the scale of n on which density dependence acts.
 
     Examples
     --------
-    >>> from spomlib import Ricker
-    >>> model = InfinitePatch(s=0.3, mu=Ricker(r=4), N=200)
+    >>> import spomlib as sp
+    >>> model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=4), N=200)
     >>> cycle = model.attractor(x0=0.5)
     >>> cycle.points.round(4), cycle.stable
     (array([0.5167, 1.2265]), True)
@@ -94,14 +94,14 @@ class InfinitePatch:
 
         Parameters
         ----------
-        n0
+        n0 : int
             The number of patches occupied at the start.
-        steps
+        steps : int
             The number of censuses after the first.
-        size
-            The number of independent paths.
-        rng
-            A seed or a NumPy generator.
+        size : int or None
+            The number of independent paths. By default there is one, with no axis of its own.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. By default each call draws afresh.
 
         Returns
         -------
@@ -112,6 +112,16 @@ class InfinitePatch:
         ------
         OverflowError
             Where a path would outgrow a 64-bit integer.
+
+        Examples
+        --------
+        On average the paths follow the limit map:
+
+        >>> import spomlib as sp
+        >>> model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=4), N=200)
+        >>> paths = model.simulate(n0=100, steps=2, size=10_000, rng=1)
+        >>> print(paths.shape, (paths.mean(axis=0) / model.N).round(1))
+        (10000, 3) [0.5 1.3 0.5]
         """
         return simulate_paths(self._step, n0, steps, size, rng)
 
@@ -124,9 +134,34 @@ class InfinitePatch:
         return distribution.dense(distribution.stop)
 
     def distribution(self, n0: int, steps: int) -> Array:
-        """P(n_t = k) in row t and column k, for t up to `steps`, leaving out terms below 1e-20.
+        """The exact distribution of n_t at each census, leaving out terms below 1e-20.
 
-        It raises `LimitError` where it would have to hold more than 10⁸ probabilities.
+        Parameters
+        ----------
+        n0 : int
+            The number of patches occupied at the start.
+        steps : int
+            The number of censuses after the first.
+
+        Returns
+        -------
+        numpy.ndarray
+            P(n_t = k) in row t and column k. There are steps + 1 rows, and as many columns as the
+            widest needs.
+
+        Raises
+        ------
+        LimitError
+            Where it would have to hold more than 10⁸ probabilities.
+
+        Examples
+        --------
+        The first column is the probability of being extinct:
+
+        >>> import spomlib as sp
+        >>> model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=1), N=20)
+        >>> model.distribution(n0=2, steps=3)[:, 0].round(3)
+        array([0.   , 0.112, 0.238, 0.337])
         """
         return self._exact.through_time(whole("n0", n0), _steps(steps))
 
@@ -163,8 +198,8 @@ class InfinitePatch:
 
         Examples
         --------
-        >>> from spomlib import Ricker
-        >>> print(f"{InfinitePatch(s=0.3, mu=Ricker(r=2), N=200).lifetime_exponent():.2f}")
+        >>> import spomlib as sp
+        >>> print(f"{sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=2), N=200).lifetime_exponent():.2f}")
         0.49
         """
         return LargeDeviations(self.s, self.mu, finite=False).lifetime_exponent()
@@ -178,7 +213,32 @@ class InfinitePatch:
         return self._limit.v(_occupancy(x))
 
     def orbit(self, x0: float, steps: int) -> Array:
-        """x_0, …, x_steps under the limit map."""
+        """The orbit x_(t+1) = f(x_t) of the limit map, which n_t/N follows as N grows.
+
+        Parameters
+        ----------
+        x0 : float
+            The occupancy at the start, at least 0.
+        steps : int
+            The number of iterations.
+
+        Returns
+        -------
+        numpy.ndarray
+            x_0, …, x_steps, of shape (steps + 1,).
+
+        Raises
+        ------
+        OverflowError
+            Where the orbit passes 1e300.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=4), N=200)
+        >>> model.orbit(x0=0.5, steps=4).round(3)
+        array([0.5  , 1.258, 0.512, 1.236, 0.515])
+        """
         return self._limit.orbit(non_negative("x0", x0), _steps(steps))
 
     def fixed_points(self) -> list[Cycle]:
@@ -192,9 +252,30 @@ class InfinitePatch:
     def attractor(self, x0: float, *, steps: int = 100_000) -> Cycle | None:
         """The fixed point or cycle on which the orbit from `x0` settles.
 
-        Returns None where `steps` iterations show no cycle of up to 1,024 points: the orbit is
-        chaotic, or grows without bound. The cycle is unstable only if the orbit lands exactly on
-        it, as it does from x0 = 0.
+        Parameters
+        ----------
+        x0 : float
+            The occupancy at the start, at least 0.
+        steps : int
+            The most iterations to take: at least 100, and 100,000 by default.
+
+        Returns
+        -------
+        Cycle or None
+            None where `steps` iterations show no cycle of up to 1,024 points: the orbit is chaotic,
+            or grows without bound. The cycle is unstable only if the orbit lands exactly on it, as
+            it does from x0 = 0.
+
+        Examples
+        --------
+        The period doubles as r rises, and then gives way to chaos:
+
+        >>> import spomlib as sp
+        >>> models = {r: sp.InfinitePatch(s=0.3, mu=sp.Ricker(r), N=200) for r in (1, 4, 5, 6)}
+        >>> [models[r].attractor(x0=0.5).period for r in (1, 4, 5)]
+        [1, 2, 4]
+        >>> print(models[6].attractor(x0=0.5, steps=2000))
+        None
         """
         try:
             end = self._limit.settle(non_negative("x0", x0), _steps(steps, least=100))
@@ -205,14 +286,67 @@ class InfinitePatch:
     def lyapunov_exponent(self, x0: float, *, steps: int = 100_000) -> float:
         """The long-run mean of log|f′(x_t)| from `x0`, which is positive in chaos.
 
-        It is exact where the orbit settles on a cycle. Otherwise it is the mean over the last nine
-        tenths of `steps` iterations, with an error of the order of 1/√steps. An orbit that grows
-        without bound raises `OverflowError`.
+        Parameters
+        ----------
+        x0 : float
+            The occupancy at the start, at least 0.
+        steps : int
+            The most iterations to take: at least 100, and 100,000 by default.
+
+        Returns
+        -------
+        float
+            It is exact where the orbit settles on a cycle. Otherwise it is the mean over the last
+            nine tenths of `steps` iterations, with an error of the order of 1/√steps.
+
+        Raises
+        ------
+        OverflowError
+            Where the orbit grows without bound.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> cycle, chaos = (sp.InfinitePatch(s=0.3, mu=sp.Ricker(r), N=200) for r in (5, 6))
+        >>> round(cycle.lyapunov_exponent(x0=0.5), 3)
+        -0.435
+        >>> chaos.lyapunov_exponent(x0=0.5, steps=2000) > 0
+        True
         """
         return self._limit.lyapunov_exponent(non_negative("x0", x0), _steps(steps, least=100))
 
     def gaussian(self, x0: float, steps: int, *, z0: float = 0.0) -> Gaussian:
-        """The Gaussian approximation along the orbit from `x0`, for a start n_0 = N x0 + √N z0."""
+        """The Gaussian approximation along the orbit from `x0`, for a start n_0 = N x0 + √N z0.
+
+        Parameters
+        ----------
+        x0 : float
+            The occupancy at the start, at least 0.
+        steps : int
+            The number of censuses after the first.
+        z0 : float
+            Z_0, the scaled deviation from `x0` at the start: 0 by default.
+
+        Returns
+        -------
+        Gaussian
+            The orbit x_t, with the mean and the covariances of Z_t = √N (n_t/N − x_t).
+
+        Raises
+        ------
+        OverflowError
+            Where the orbit or the variance overflows, as the variance does in chaos.
+
+        Examples
+        --------
+        The mean and the standard deviation of n_t, from 100 patches:
+
+        >>> import spomlib as sp
+        >>> model = sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=4), N=200)
+        >>> limit = model.gaussian(x0=0.5, steps=2)
+        >>> print((model.N * limit.mean).round(), ((model.N * limit.variance) ** 0.5).round(1))
+        [100. 252. 102.] [ 0.  15.6  9.2]
+        """
         return fluctuations.along(self._limit, self.orbit(x0, steps), real("z0", z0))
 
     def autoregression(self, cycle: Cycle) -> Autoregression:

@@ -36,21 +36,24 @@ class NPatch:
 
     Parameters
     ----------
-    N
-        The number of patches.
-    s
+    N : int
+        The number of patches, at least 1.
+    s : float
         The probability that an occupied patch survives the extinction phase.
-    c
+    c : collections.abc.Callable
         The probability of colonization, as a function from [0, 1] to [0, 1]: a family such as
         `Saturating`, or any callable. Where c(0) > 0 an empty network can be colonized again, and
         extinction means the first visit to 0.
 
     Examples
     --------
-    >>> chain = NPatch(N=60, s=0.8, c=lambda x: 0.7 * x)
-    >>> chain.simulate(n0=30, steps=200, size=5, rng=1).shape
-    (5, 201)
-    >>> print(f"{chain.mean_extinction_time(n0=30):.4g}")
+    Extinction is certain, but the time that it takes grows exponentially with N:
+
+    >>> import spomlib as sp
+    >>> for N in (30, 60):
+    ...     chain = sp.NPatch(N, s=0.8, c=lambda x: 0.7 * x)
+    ...     print(f"{chain.mean_extinction_time(n0=N // 2):.4g}")
+    1.671e+06
     1.052e+12
     """
 
@@ -72,19 +75,27 @@ class NPatch:
 
         Parameters
         ----------
-        n0
-            The number of patches occupied at the start.
-        steps
+        n0 : int
+            The number of patches occupied at the start, from 0 to N.
+        steps : int
             The number of censuses after the first.
-        size
-            The number of independent paths.
-        rng
-            A seed or a NumPy generator.
+        size : int or None
+            The number of independent paths. By default there is one, with no axis of its own.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. By default each call draws afresh.
 
         Returns
         -------
         numpy.ndarray
             Integers of shape (steps + 1,), or (size, steps + 1) where `size` is given.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> chain = sp.NPatch(N=60, s=0.8, c=sp.Linear(0.7))
+        >>> paths = chain.simulate(n0=30, steps=200, size=5, rng=1)
+        >>> paths.shape, paths[:, 0]
+        ((5, 201), array([30, 30, 30, 30, 30]))
         """
         return simulate_paths(self._step, whole("n0", n0, most=self.N), steps, size, rng)
 
@@ -134,7 +145,8 @@ class NPatch:
 
         Examples
         --------
-        >>> print(f"{NPatch(N=60, s=0.8, c=lambda x: 0.7 * x).lifetime_exponent():.2f}")
+        >>> import spomlib as sp
+        >>> print(f"{sp.NPatch(N=60, s=0.8, c=lambda x: 0.7 * x).lifetime_exponent():.2f}")
         0.46
         """
         return LargeDeviations(self.s, self.c, finite=True).lifetime_exponent()
