@@ -30,14 +30,14 @@ def log_likelihood(theta: Array, counts: Array, bounds: list[int]) -> float:
     total = 0.0
     for site, bound in enumerate(bounds):
         k = slice(bound + 1)
-        law = np.einsum("a,b,c->abc", *(pmf[k] for pmf in start))
+        joint = np.einsum("a,b,c->abc", *(pmf[k] for pmf in start))
         for t, (juveniles, adults) in enumerate(seen[site]):
             if t:
-                law = to_second[k, k].T @ law.transpose(2, 0, 1) @ to_adult[k, k]
-                law = np.tensordot(offspring[k, k], law @ stay[k, k, k], axes=(0, 0))
-            law = law * juveniles[n[k, None] + n[k], None] * adults[k]
-            mass = law.sum()
-            total, law = total + np.log(mass), law / mass
+                joint = to_second[k, k].T @ joint.transpose(2, 0, 1) @ to_adult[k, k]
+                joint = np.tensordot(offspring[k, k], joint @ stay[k, k, k], axes=(0, 0))
+            joint = joint * juveniles[n[k, None] + n[k], None] * adults[k]
+            mass = joint.sum()
+            total, joint = total + np.log(mass), joint / mass
     return total
 
 

@@ -50,8 +50,8 @@ def gradients() -> Iterator[Row]:
                 "immigration": np.full((sites, 19), rates["immigration"]),
             }
         likelihood, _ = timed(partial(model.log_likelihood, counts, **rates), 9)
-        gradient, slopes = timed(partial(model.gradient, counts, **rates), 9)
-        size = sum(np.ma.count(slope) for slope in slopes.values())
+        gradient, derivatives = timed(partial(model.gradient, counts, **rates), 9)
+        size = sum(np.ma.count(x) for x in derivatives.values())
         against = f"likelihood: {seconds(likelihood)}"
         yield Row(
             f"gradient, {name}, {size:,} rates",

@@ -50,7 +50,7 @@ def transition_matrix(K: int, survival: float, arrivals: Callable[[int], ArrayLi
     matrix = np.zeros((K + 1, K + 1))
     for n in range(K + 1):
         survivors = stats.binom.pmf(np.arange(n + 1), n, survival)
-        row = np.convolve(survivors, _chances(f"arrivals({n})", arrivals(n), axes=1))[: K + 1]
+        row = np.convolve(survivors, _pmfs(f"arrivals({n})", arrivals(n), axes=1))[: K + 1]
         matrix[n, : len(row)] = row
     return matrix
 
@@ -92,25 +92,25 @@ def truncated(
     >>> print(f"{log_likelihood:.4f}", filtered[0].round(3), smoothed[0].round(3))
     -2.1203 [0.625 0.375] [0. 1.]
     """
-    start = _chances("initial", initial, axes=1)
+    start = _pmfs("initial", initial, axes=1)
     evidence = _evidence(counts, detection, np.arange(len(start), dtype=float))
-    steps = [_chances("a transition matrix", matrix, axes=2) for matrix in transitions]
+    steps = [_pmfs("a transition matrix", matrix, axes=2) for matrix in transitions]
     if [step.shape for step in steps] != [start.shape * 2] * (len(evidence) - 1):
         raise ValueError(
             f"transitions must hold one matrix of shape {start.shape * 2} for each of the "
             f"{len(evidence) - 1} intervals, not {[step.shape for step in steps]}"
         )
 
-    filtered, chances = np.full_like(evidence, np.nan), np.zeros(len(evidence))
+    filtered, predictive = np.full_like(evidence, np.nan), np.zeros(len(evidence))
     for t in range(len(evidence)):
         joint = (filtered[t - 1] @ steps[t - 1] if t else start) * evidence[t]
         if not joint.any():
             return -np.inf, filtered, np.full_like(evidence, np.nan)
-        chances[t], filtered[t] = joint.sum(), joint / joint.sum()
-    later = np.ones_like(evidence)
+        predictive[t], filtered[t] = joint.sum(), joint / joint.sum()
+    backward = np.ones_like(evidence)
     for t in reversed(range(1, len(evidence))):
-        later[t - 1] = steps[t - 1] @ (evidence[t] * later[t]) / chances[t]
-    return float(np.log(chances).sum()), filtered, filtered * later
+        backward[t - 1] = steps[t - 1] @ (evidence[t] * backward[t]) / predictive[t]
+    return float(np.log(predictive).sum()), filtered, filtered * backward
 
 
 def staged(
@@ -196,7 +196,7 @@ def staged(
     return F
 
 
-def _chances(name: str, values: ArrayLike, *, axes: int) -> Array:
+def _pmfs(name: str, values: ArrayLike, *, axes: int) -> Array:
     """A pmf, or one in each row, which may have been cut off."""
     array = vectors.non_negative(name, values)
     if array.ndim != axes:

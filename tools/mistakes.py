@@ -1,7 +1,7 @@
 """The mistakes that one call of a public function could make.
 
-Numbers in a result are changed directly. A simulator, and a function that returns a law and not
-numbers, is given a wrong argument or a wrong rate instead.
+Numbers in a result are changed directly. A simulator, and a function that returns a distribution
+and not numbers, is given a wrong argument or a wrong rate instead.
 """
 
 import copy
@@ -43,7 +43,7 @@ def mistakes(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], resul
                 if value is values[-1]:
                     raise
 
-    if "rng" in call.signature.parameters or _is_law(result):
+    if "rng" in call.signature.parameters or _is_distribution(result):
         for name, value in given.items():
             if name not in NOT_OF_THE_MODEL and (values := _near(value)):
                 yield f"with a wrong {name}", partial(with_argument, name, *values)
@@ -63,7 +63,7 @@ def before_the_mistake(argument: Any) -> Any:
     return getattr(argument, _TRUE, argument) if dataclasses.is_dataclass(argument) else argument
 
 
-def _is_law(result: Any) -> bool:
+def _is_distribution(result: Any) -> bool:
     first = result[0] if isinstance(result, list) and result else result
     return isinstance(first, sp.pgf.PGF | sp.pgf.PolynomialForm | sp.Posterior)
 
@@ -84,7 +84,7 @@ def _near(value: Any) -> list[Any]:
     if isinstance(value, sp.pgf.PGF):
         return [value.survive(LESS)]
     if isinstance(value, tuple) and value and isinstance(value[0], sp.pgf.PGF):
-        return [tuple(_near(law)[0] for law in value)]
+        return [tuple(_near(F)[0] for F in value)]
     array = _numbers(value)
     if array is None or array.dtype == bool or not np.nan_to_num(array).any():
         return []
@@ -110,7 +110,7 @@ def _time_axis(owner: Any, steps: Any, array: Any) -> int | None:
 
 
 def _in_result(value: Any, time_axis: Callable[[Any], int | None]) -> Mistakes:
-    if isinstance(value, list) and _is_law(value) and len(value) > 1:
+    if isinstance(value, list) and _is_distribution(value) and len(value) > 1:
         yield "a step late", lambda: [value[0], *value[:-1]]
     elif isinstance(value, list):
         each = [dict(_in_result(item, time_axis)) for item in value]

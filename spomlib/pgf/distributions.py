@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 
 from spomlib.common import vectors
 
-from .elementary import NegativeBinomial, Poisson, Polynomial
+from .elementary import NegativeBinomialPGF, PoissonPGF, Polynomial
 from .operators import PGF
 
 
 def poisson(mean: ArrayLike) -> PGF:
     """Independent Poisson numbers, with one mean a stage."""
-    return PGF(Poisson(vectors.amounts("mean", mean)))
+    return PGF(PoissonPGF(vectors.amounts("mean", mean)))
 
 
 def negative_binomial(mean: float, *, dispersion: float) -> PGF:
@@ -41,7 +41,7 @@ def negative_binomial(mean: float, *, dispersion: float) -> PGF:
     (size,) = vectors.amounts("dispersion", dispersion, 1)
     if size == 0:
         raise ValueError("dispersion must be positive, not 0")
-    return PGF(NegativeBinomial(vectors.amounts("mean", mean, 1)[0], size))
+    return PGF(NegativeBinomialPGF(vectors.amounts("mean", mean, 1)[0], size))
 
 
 def exactly(n: ArrayLike) -> PGF:
@@ -77,8 +77,8 @@ def independent(*laws: PGF) -> PGF:
     >>> print(sp.pgf.independent(sp.pgf.poisson(0.4), sp.pgf.exactly(1)).mean.round(6))
     [0.4 1. ]
     """
-    if not laws or not all(isinstance(law, PGF) for law in laws):
+    if not laws or not all(isinstance(F, PGF) for F in laws):
         raise TypeError(f"independent takes one or more PGFs, not {laws!r}")
-    ends = np.cumsum([law.stages for law in laws])
+    ends = np.cumsum([F.stages for F in laws])
     places = np.split(np.eye(ends[-1]), ends[:-1])
     return reduce(PGF.arrive, map(PGF.transition, laws, places))

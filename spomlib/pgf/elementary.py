@@ -1,4 +1,4 @@
-"""The generating functions that a chain can start from, each with its own Taylor series."""
+"""The generating functions that the operators start from, each with its own Taylor series."""
 
 import math
 from dataclasses import dataclass
@@ -37,14 +37,14 @@ class Polynomial:
             f.flat[0] = math.log1p(self.weights @ np.expm1(log_monomials))
         return f + self.log_total
 
-    def close(self) -> Form:
+    def closed_form(self) -> Form:
         factor = series.zeros(tuple((self.exponents.max(axis=0) + 1).tolist()))
         factor[tuple(self.exponents.T)] = np.log(self.weights) + self.log_total
         return Form(0.0, series.constant(-np.inf, self.variables), factor)
 
 
 @dataclass(frozen=True)
-class Poisson:
+class PoissonPGF:
     """exp(Σ mean_d (s_d − 1))."""
 
     mean: Array
@@ -59,14 +59,14 @@ class Poisson:
         with np.errstate(over="raise"):
             return series.trimmed(f + np.sum(self.mean * np.expm1(request.log_x)))
 
-    def close(self) -> Form:
+    def closed_form(self) -> Form:
         log_a = series.zeros((2,) * self.variables)
         log_a[tuple(np.eye(self.variables, dtype=int))] = series.log(self.mean)
         return Form(0.0, series.trimmed(log_a), series.constant(0.0, self.variables))
 
 
 @dataclass(frozen=True)
-class NegativeBinomial:
+class NegativeBinomialPGF:
     """(1 + mean (1 − s)/dispersion)^−dispersion."""
 
     mean: float
@@ -85,7 +85,7 @@ class NegativeBinomial:
             - self.dispersion * log_base
         )
 
-    def close(self) -> Form:
+    def closed_form(self) -> Form:
         raise ValueError("there is no closed form for a negative binomial distribution")
 
 

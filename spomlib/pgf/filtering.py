@@ -66,7 +66,7 @@ def forward(
         F = steps[period - 1](messages[-1]) if period else initial
         if not isinstance(F, PGF):
             raise TypeError(f"the dynamics must return a PGF, not {F!r}")
-        for seen, chance in zip(y[period], p[period], strict=True):
-            F = F.observe(seen, chance)
+        for visit, probability in zip(y[period], p[period], strict=True):
+            F = F.observe(visit, probability)
         messages.append(F)
     return messages

@@ -12,7 +12,7 @@ from spomlib.common.types import Array
 from . import series
 from .closed_forms import AffineForm, PolynomialForm
 from .elementary import Polynomial
-from .taylor import Chain, Derivative, Function, Product, Request, Step, Substitution, log_value
+from .taylor import Derivative, Function, Pipeline, Product, Request, Step, Substitution, log_value
 
 # The relative error of a Taylor coefficient stays under this, times 1 + |log likelihood|/100.
 _ROUNDING = 2e-12
@@ -33,7 +33,7 @@ class PGF:
     def __init__(self, _function: Function) -> None:
         if not hasattr(_function, "expand"):
             raise TypeError("make a PGF with a distribution, such as pgf.poisson or pgf.finite")
-        self._chain = _function if isinstance(_function, Chain) else Chain(_function)
+        self._function = _function if isinstance(_function, Pipeline) else Pipeline(_function)
 
     def __repr__(self) -> str:
         return f"<PGF of {self.stages} stage{'s' * (self.stages > 1)}>"
@@ -41,7 +41,7 @@ class PGF:
     @property
     def stages(self) -> int:
         """The number of variables."""
-        return self._chain.variables
+        return self._function.variables
 
     def evidence(self, y: ArrayLike) -> "PGF":
         """Learn that the last variables equal y, and drop them (§1.1).
@@ -131,7 +131,7 @@ class PGF:
             _require_stages("each offspring distribution", G, offspring[0])
             if abs(G.log_likelihood) > 1e-12:
                 raise ValueError("an offspring pmf must sum to 1, and this one carries evidence")
-        return self._then(Substitution([G._chain for G in offspring]))
+        return self._then(Substitution([G._function for G in offspring]))
 
     def survive(self, delta: ArrayLike) -> "PGF":
         """Keep each individual of stage d with probability δ_d (§4.1): F(1 − δ + δt)."""
@@ -140,16 +140,16 @@ class PGF:
     def arrive(self, newcomers: "PGF") -> "PGF":
         """Add independent newcomers, whose PGF is G: F(s) becomes F(s) G(s)."""
         _require_stages("the distribution of the newcomers", newcomers, self)
-        return self._then(Product(newcomers._chain))
+        return self._then(Product(newcomers._function))
 
     def __call__(self, s: ArrayLike) -> float:
         log_s = series.log(vectors.amounts("s", s, self.stages))
-        return float(series.exp(log_value(self._chain, log_s)))
+        return float(series.exp(log_value(self._function, log_s)))
 
     @cached_property
     def log_likelihood(self) -> float:
         """log F(1), the log-probability of the evidence, or −inf where that is impossible."""
-        return log_value(self._chain, np.zeros(self.stages))
+        return log_value(self._function, np.zeros(self.stages))
 
     def coefficients(self, upto: ArrayLike) -> Array:
         """P(N = n, evidence) for 0 ≤ n ≤ `upto`, with one axis a stage."""
@@ -194,14 +194,14 @@ class PGF:
         That takes Poisson or finite distributions for the start and the arrivals, and finite ones
         for the offspring. Otherwise it raises `ValueError`.
         """
-        return PolynomialForm(self._chain.close())
+        return PolynomialForm(self._function.closed_form())
 
     def affine_form(self) -> AffineForm:
         """Write F out as f(s) exp(aᵀs + a₀), with a polynomial f (§1.3 and §2.5).
 
         It raises `ValueError` once reproduction has raised the degree of the exponent.
         """
-        form = AffineForm(self._chain.close())
+        form = AffineForm(self._function.closed_form())
         if form.exponent_degree > 1:
             raise ValueError(
                 f"the exponent has degree {form.exponent_degree}, so it is not affine: "
@@ -210,17 +210,17 @@ class PGF:
         return form
 
     def _then(self, *steps: Step) -> "PGF":
-        return PGF(Chain(self._chain.start, self._chain.steps + steps))
+        return PGF(Pipeline(self._function.start, self._function.steps + steps))
 
     def _log_coefficients(self, upto: ArrayLike) -> Array:
         orders = vectors.whole("upto", upto, self.stages)
         request = Request(np.full(self.stages, -np.inf), tuple(n + 1 for n in orders), sum(orders))
-        return series.padded(self._chain.expand(request), request.shape)
+        return series.padded(self._function.expand(request), request.shape)
 
     @cached_property
     def _about_one(self) -> Array:
         request = Request(np.zeros(self.stages), (3,) * self.stages, 2)
-        return series.padded(self._chain.expand(request), request.shape)
+        return series.padded(self._function.expand(request), request.shape)
 
     @property
     def _log_moments(self) -> Array:

@@ -36,10 +36,10 @@ class Function(Protocol):
 
     def expand(self, request: Request) -> Array: ...
 
-    def close(self) -> Form: ...
+    def closed_form(self) -> Form: ...
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """What a step needs of its input, how it turns that into its output, and the work in it."""
 
     needs: Request
@@ -53,13 +53,13 @@ class Product:
 
     G: Function
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> StepPlan:
         g = self.G.expand(request)
         operations = g.size * math.prod(request.shape)
-        return Plan(request, lambda f: series.multiply(f, g, request.shape), operations)
+        return StepPlan(request, lambda f: series.multiply(f, g, request.shape), operations)
 
-    def close(self, form: Form) -> Form:
-        G = self.G.close()
+    def closed_form(self, form: Form) -> Form:
+        G = self.G.closed_form()
         log_factor = series.multiply(form.log_factor, G.log_factor)
         return Form(form.level + G.level, series.add(form.log_a, G.log_a), log_factor)
 
@@ -70,7 +70,7 @@ class Substitution:
 
     inner: Sequence[Function]
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> StepPlan:
         expansions = [G.expand(request) for G in self.inner]
         log_x = np.array([g.flat[0] for g in expansions])
         offsets = [series.without_constant(g) for g in expansions]
@@ -81,14 +81,14 @@ class Substitution:
         )
         products = [math.prod(shape[: i + 1]) for i in range(len(shape) - 1)] + [shape[-1]]
         terms = sum(n * len(series.exponents(g)) for n, g in zip(products, offsets, strict=True))
-        return Plan(
+        return StepPlan(
             Request(log_x, shape, request.degree),
             lambda f: series.compose(f, offsets, request.shape),
             terms * math.prod(request.shape),
         )
 
-    def close(self, form: Form) -> Form:
-        inner = [G.close() for G in self.inner]
+    def closed_form(self, form: Form) -> Form:
+        inner = [G.closed_form() for G in self.inner]
         if any(series.degree(G.log_a) for G in inner):
             raise ValueError(
                 "there is no closed form: an offspring distribution with unbounded support, "
@@ -109,19 +109,19 @@ class Derivative:
 
     y: Sequence[int]
 
-    def plan(self, request: Request) -> Plan:
+    def plan(self, request: Request) -> StepPlan:
         shape = tuple(size + order for size, order in zip(request.shape, self.y, strict=True))
         needs = Request(request.log_x, shape, request.degree + sum(self.y))
-        return Plan(needs, lambda f: series.differentiate(f, self.y), math.prod(shape))
+        return StepPlan(needs, lambda f: series.differentiate(f, self.y), math.prod(shape))
 
-    def close(self, form: Form) -> Form:
+    def closed_form(self, form: Form) -> Form:
         """One derivative at a time: ∂(e^f₁ f₂) = e^f₁ (f₂ ∂f₁ + ∂f₂)."""
         factor = form.log_factor
         for unit, order in zip(np.eye(len(self.y), dtype=int).tolist(), self.y, strict=True):
-            slope = series.differentiate(form.log_a, unit)
-            series.refuse_oversize(order, order**2 * slope.size**2)
+            derivative = series.differentiate(form.log_a, unit)
+            series.refuse_oversize(order, order**2 * derivative.size**2)
             for k in range(1, order + 1):
-                product = series.multiply(factor, slope)
+                product = series.multiply(factor, derivative)
                 factor = series.add(product, series.differentiate(factor, unit)) - np.log(k)
         return Form(form.level, form.log_a, series.trimmed(factor))
 
@@ -129,7 +129,7 @@ class Derivative:
 Step = Product | Substitution | Derivative
 
 
-class Chain:
+class Pipeline:
     """A starting distribution, and the steps applied to it in order."""
 
     def __init__(self, start: Function, steps: tuple[Step, ...] = ()) -> None:
@@ -149,10 +149,10 @@ class Chain:
             f = plan.carry(f)
         return f
 
-    def close(self) -> Form:
-        form = self.start.close()
+    def closed_form(self) -> Form:
+        form = self.start.closed_form()
         for step in self.steps:
-            form = step.close(form)
+            form = step.closed_form(form)
         return form
 
 

@@ -25,21 +25,21 @@ def random_probabilities(rng, size):
 
 
 def descendants(table, families):
-    """The law of the sum of all families, by convolving them one individual at a time."""
-    law = Counter()
-    for n, chance in np.ndenumerate(table):
-        total = np.full((1,) * families[0].ndim, chance)
+    """The distribution of the sum of all families, by convolving them one individual at a time."""
+    pmf = Counter()
+    for n, probability in np.ndenumerate(table):
+        total = np.full((1,) * families[0].ndim, probability)
         for family, parents in zip(families, n, strict=True):
             for _ in range(parents):
                 total = signal.convolve(total, family, method="direct")
-        law.update(dict(np.ndenumerate(total)))
-    result = np.zeros(np.max(list(law), axis=0) + 1)
-    for n, chance in law.items():
-        result[n] = chance
+        pmf.update(dict(np.ndenumerate(total)))
+    result = np.zeros(np.max(list(pmf), axis=0) + 1)
+    for n, probability in pmf.items():
+        result[n] = probability
     return result
 
 
-def assert_law(F, table):
+def assert_distribution(F, table):
     np.testing.assert_allclose(F.coefficients(np.array(table.shape) - 1), table, rtol=1e-11)
 
 
@@ -50,21 +50,21 @@ def test_observe_is_bayes_rule(seed, stages):
     y = rng.integers(0, 4, stages)
     n = np.moveaxis(np.indices(table.shape), 0, -1)
     joint = table * stats.binom.pmf(y, n, p).prod(axis=-1)
-    assert_law(pgf.finite(table).observe(y, p), joint)
-    assert_law(pgf.finite(table).thin(p).evidence(y), joint)
+    assert_distribution(pgf.finite(table).observe(y, p), joint)
+    assert_distribution(pgf.finite(table).thin(p).evidence(y), joint)
 
 
 @given(seeds)
 def test_evidence_slices_and_sums_out(seed):
     table = random_table(np.random.default_rng(seed), 3)
-    assert_law(pgf.finite(table).evidence([2, 1]), table[:, 2, 1])
-    assert_law(pgf.finite(table).evidence([None, 1]), table[:, :, 1].sum(axis=1))
+    assert_distribution(pgf.finite(table).evidence([2, 1]), table[:, 2, 1])
+    assert_distribution(pgf.finite(table).evidence([None, 1]), table[:, :, 1].sum(axis=1))
 
 
 def test_stages_counted_together():
     table = random_table(np.random.default_rng(1), 2, 4)
     joint = table * stats.binom.pmf(2, np.indices(table.shape).sum(axis=0), 0.3)
-    assert_law(pgf.finite(table).thin([[0.3], [0.3]]).evidence(2), joint)
+    assert_distribution(pgf.finite(table).thin([[0.3], [0.3]]).evidence(2), joint)
 
 
 @given(seeds, stage_counts, stage_counts)
@@ -74,7 +74,7 @@ def test_transition(seed, before, after):
     families = np.zeros((before, *(2,) * after))
     for family, row in zip(families, rows, strict=True):
         family[tuple(np.eye(after, after + 1, dtype=int))] = row
-    assert_law(pgf.finite(table).transition(rows[:, :-1]), descendants(table, families))
+    assert_distribution(pgf.finite(table).transition(rows[:, :-1]), descendants(table, families))
 
 
 @given(seeds, stage_counts, st.integers(1, 2))
@@ -82,22 +82,22 @@ def test_reproduce(seed, before, after):
     rng = np.random.default_rng(seed)
     table, families = random_table(rng, before), [random_table(rng, after) for _ in range(before)]
     F = pgf.finite(table).reproduce(*map(pgf.finite, families))
-    assert_law(F, descendants(table, families))
+    assert_distribution(F, descendants(table, families))
 
 
 @given(seeds, stage_counts)
-def test_survival_and_arrival_keep_poisson_laws(seed, stages):
+def test_survival_and_arrival_keep_poisson_distributions(seed, stages):
     rng = np.random.default_rng(seed)
     first, second = rng.exponential(3, (2, stages))
     delta = random_probabilities(rng, stages)
     n = np.moveaxis(np.indices((5,) * stages), 0, -1)
     expected = stats.poisson.pmf(n, first * delta + second).prod(axis=-1)
-    assert_law(pgf.poisson(first).survive(delta).arrive(pgf.poisson(second)), expected)
+    assert_distribution(pgf.poisson(first).survive(delta).arrive(pgf.poisson(second)), expected)
 
 
 def test_negative_binomial_offspring():
     F = pgf.exactly(3).reproduce(pgf.negative_binomial(2, dispersion=0.7))
-    assert_law(F, stats.nbinom.pmf(np.arange(30), 3 * 0.7, 0.7 / 2.7))
+    assert_distribution(F, stats.nbinom.pmf(np.arange(30), 3 * 0.7, 0.7 / 2.7))
     assert F.variance == pytest.approx([3 * (2 + 4 / 0.7)])
 
 

@@ -33,7 +33,7 @@ def test_a_flat_list_of_counts_is_one_visit_a_period():
     assert flat[0] == pytest.approx(np.log(0.4 * 0.3))
 
 
-def test_impossible_counts_have_no_law():
+def test_impossible_counts_have_no_distribution():
     log_likelihood, filtered, smoothed = reference.truncated([1, 2], 0.5, [0, 1], [np.eye(2)])
     assert log_likelihood == -np.inf
     np.testing.assert_array_equal(filtered, [[0, 1], [np.nan, np.nan]])

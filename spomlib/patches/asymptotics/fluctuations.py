@@ -28,7 +28,7 @@ class Gaussian:
     mean: Array
     variance: Array
     offset: Array
-    _slopes: Array = field(repr=False)
+    _derivatives: Array = field(repr=False)
 
     def covariance(self) -> Array:
         """Cov(Z_t, Z_u), of shape (steps + 1, steps + 1)."""
@@ -36,7 +36,7 @@ class Gaussian:
         refuse_over(MAX_VALUES, size**2, "the number of covariances")
         matrix = np.diag(self.variance)
         for t in range(1, size):
-            matrix[t, :t] = matrix[:t, t] = self._slopes[t - 1] * matrix[t - 1, :t]
+            matrix[t, :t] = matrix[:t, t] = self._derivatives[t - 1] * matrix[t - 1, :t]
         return matrix
 
 
@@ -51,18 +51,18 @@ class Autoregression(NamedTuple):
 
 def along(limit: LimitMap, orbit: Array, z0: float) -> Gaussian:
     """The distribution of Z along an orbit, from Z_0 = z0."""
-    slopes, innovations = limit.slope(orbit[:-1]), limit.v(orbit[:-1])
+    derivatives, innovations = limit.f_prime(orbit[:-1]), limit.v(orbit[:-1])
     variance, offset = [0.0], [z0]
-    for slope, innovation in zip(slopes.tolist(), innovations.tolist(), strict=True):
-        variance.append(slope * slope * variance[-1] + innovation)
-        offset.append(slope * offset[-1])
+    for derivative, innovation in zip(derivatives.tolist(), innovations.tolist(), strict=True):
+        variance.append(derivative * derivative * variance[-1] + innovation)
+        offset.append(derivative * offset[-1])
     finite = np.isfinite(variance)
     if not finite.all():
         raise OverflowError(
             f"the variance overflows at step {finite.argmin()}: this orbit magnifies every error, "
             "and the Gaussian approximation fails long before that"
         )
-    return Gaussian(orbit, np.array(variance), np.array(offset), slopes)
+    return Gaussian(orbit, np.array(variance), np.array(offset), derivatives)
 
 
 def autoregression(limit: LimitMap, cycle: Cycle) -> Autoregression:

@@ -172,9 +172,9 @@ def _deepest(costs: Array) -> float:
     following = costs.argmin(axis=1)
     for _ in range(size.bit_length()):
         least, following = np.minimum(least, least[following]), following[following]
-    wells = np.union1d(0, least[following])
+    attractors = np.union1d(0, least[following])
     graph = csr_array((costs.ravel(), np.tile(points, size), np.append(points, size) * size))
-    between = dijkstra(graph, indices=wells)[:, wells]
+    between = dijkstra(graph, indices=attractors)[:, attractors]
     # Remove the shallowest in turn. A path that reaches it is sure to leave, by its cheapest exit.
     depth = 0.0
     while len(between) > 1:

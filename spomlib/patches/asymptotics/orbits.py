@@ -56,7 +56,7 @@ class LimitMap:
     def v(self, x: ArrayLike) -> Array:
         return self.s * ((1 - self.s) * np.asarray(x) + evaluate_intensity(self.mu, x))
 
-    def slope(self, x: ArrayLike) -> Array:
+    def f_prime(self, x: ArrayLike) -> Array:
         return self.s * (1 + derivative(self.mu, x))
 
     def orbit(self, x0: float, steps: int) -> Array:
@@ -77,7 +77,7 @@ class LimitMap:
 
     def cycle(self, points: Array) -> Cycle:
         with np.errstate(over="ignore"):
-            multiplier = float(self.slope(points).prod())
+            multiplier = float(self.f_prime(points).prod())
         return Cycle(np.roll(points, -points.argmin()), multiplier)
 
     def fixed_points(self) -> list[Cycle]:
@@ -115,7 +115,7 @@ class LimitMap:
         end = self.settle(x0, steps)
         points = end.points if isinstance(end, Cycle) else end[len(end) // 10 :]
         with np.errstate(divide="ignore"):
-            return float(np.log(np.abs(self.slope(points))).mean())
+            return float(np.log(np.abs(self.f_prime(points))).mean())
 
     def _approached(self, orbit: Array) -> Cycle | None:
         """Try each lag at which the orbit returns closer than at any shorter lag."""

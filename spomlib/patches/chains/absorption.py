@@ -1,9 +1,10 @@
 """Times to absorption and quasi-stationary distributions of a finite chain stopped at state 0.
 
-With Q the transition matrix among the other states, both come from G = (I − Q)⁻¹. When absorption
-is rare, I − Q is singular to working precision and a plain solve loses every digit. The
-elimination of Grassmann, Taksar and Heyman never subtracts: it takes each pivot as the sum of the
-probabilities of leaving that state, and so keeps the relative accuracy of every entry.
+With Q the transition matrix among the other states, both come from the fundamental matrix
+G = (I − Q)⁻¹. When absorption is rare, I − Q is singular to working precision and a plain solve
+loses every digit. The elimination of Grassmann, Taksar and Heyman never subtracts: it takes each
+pivot as the sum of the probabilities of leaving that state, and so keeps the relative accuracy of
+every entry.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ MAX_TIME = 1e280
 _BLOCK = 96
 
 
-class Green:
+class FundamentalMatrix:
     """G = (I − Q)⁻¹ for a transition matrix, held as its triangular factors."""
 
     def __init__(self, transitions: Array) -> None:
@@ -78,20 +79,20 @@ def quasi_stationary(transitions: Array) -> Array:
     It is the leading left eigenvector of Q, and so of QG, whose eigenvalues λ/(1 − λ) lie far
     apart even where those of Q crowd near 1, or near the unit circle as they do on a cycle.
     """
-    among, green = transitions[1:, 1:], Green(transitions)
-    if not among.any():
+    Q, G = transitions[1:, 1:], FundamentalMatrix(transitions)
+    if not Q.any():
         raise ValueError(
             "the chain dies out in one step, so it has no quasi-stationary distribution"
         )
     # Two starts must meet, or a distribution that merely moves slowly would pass for the limit.
-    rank = np.arange(1.0, len(among) + 1)
+    rank = np.arange(1.0, len(Q) + 1)
     distributions = np.stack([rank**-2, np.ones_like(rank)])
     for _ in range(300):
-        distributions = _normalized(green.after(_normalized(distributions @ among)))
+        distributions = _normalized(G.after(_normalized(distributions @ Q)))
         if _agree(distributions):
             return np.concatenate([[0.0], distributions[0]])
     # Two regions hold the chain about equally long: square QG until one prevails.
-    power = green.after(among)
+    power = G.after(Q)
     for _ in range(24):
         power /= power.max()
         power = power @ power

@@ -125,7 +125,7 @@ class NPatch:
             return 0.0
         if self.s == 1:
             return math.inf
-        return absorption.Green(self.transition_matrix()).mean_time(n0)
+        return absorption.FundamentalMatrix(self.transition_matrix()).mean_time(n0)
 
     def lifetime_exponent(self) -> float:
         """The limit V of log(mean time to extinction)/N as N grows, to 0.5%.

@@ -1,4 +1,4 @@
-"""Exact distributions of the infinite-patch chain, on windows of states that choose themselves."""
+"""Exact distributions of the infinite-patch chain, truncated where the rest is negligible."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from ..asymptotics.orbits import intensity_where_defined
 from ..colonization import Colonization, evaluate_intensity
 from . import absorption, distributions
 
-#: The probability that a window may misplace.
+#: The probability that a truncation may misplace.
 _TOLERANCE = 1e-14
 
 #: A distribution carried through time drops the terms below this.
@@ -53,18 +53,18 @@ class ExactDistributions:
         return np.stack([distribution.dense(width) for distribution in history])
 
     def quasi_stationary(self) -> Array:
-        for matrix, overshoot in self._windows(1):
+        for matrix, overshoot in self._truncations(1):
             distribution = absorption.quasi_stationary(matrix)
             if distribution @ overshoot <= _TOLERANCE * (distribution @ matrix[:, 1:].sum(axis=1)):
                 return distribution
         raise _too_wide()
 
     def mean_extinction_time(self, n0: int) -> float:
-        for matrix, overshoot in self._windows(n0):
-            green = absorption.Green(matrix)
-            time = green.mean_time(n0)
+        for matrix, overshoot in self._truncations(n0):
+            G = absorption.FundamentalMatrix(matrix)
+            time = G.mean_time(n0)
             # The expected number of overshoots in a lifetime bounds the probability of any.
-            if green.times(overshoot[1:])[n0 - 1] <= _TOLERANCE:
+            if G.times(overshoot[1:])[n0 - 1] <= _TOLERANCE:
                 return time
         raise _too_wide()
 
@@ -77,9 +77,9 @@ class ExactDistributions:
             survivors = distributions.binomial(n, self.s, floor)
             yield survivors.plus(distributions.poisson(mean, floor), floor)
 
-    def _windows(self, n0: int) -> Iterator[tuple[Array, Array]]:
+    def _truncations(self, n0: int) -> Iterator[tuple[Array, Array]]:
         """Ever larger chains that stop at a top state, and the probabilities of passing it."""
-        top = self._first_top(n0)
+        top = self._first_bound(n0)
         while True:
             matrix, overshoot = np.empty((top + 1, top + 1)), np.empty(top + 1)
             for n, distribution in enumerate(self._transitions(np.arange(top + 1), FLOOR)):
@@ -91,7 +91,7 @@ class ExactDistributions:
                 return
             top = min(top * 3 // 2, MAX_STATE)
 
-    def _first_top(self, n0: int) -> int:
+    def _first_bound(self, n0: int) -> int:
         """A state well above all that can be reached from where the chain tends to grow."""
         n = np.unique(np.geomspace(1, 1e12, 6000).round())
         mean = self.s * (n + self.N * intensity_where_defined(self.mu, n / self.N))
