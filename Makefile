@@ -51,7 +51,7 @@ bench: $(READY)
 	$(RUN) benchmarks $(OPTIONS)
 
 coverage: $(READY)
-	$(RUN) benchmarks.coverage $(OPTIONS)
+	$(RUN) benchmarks.accuracy.coverage $(OPTIONS)
 
 mistakes: $(READY)
 	$(RUN) tools.mutate $(OPTIONS)

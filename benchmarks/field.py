@@ -13,10 +13,10 @@ from typing import Any
 
 import spomlib as sp
 
-from . import dense
+from .baselines import dense
 from .timing import Row, seconds, timed
 
-_SCRIPT = Path(__file__).with_name("unmarked.R")
+_SCRIPT = Path(__file__).parent / "baselines" / "unmarked.R"
 
 
 def has_unmarked() -> bool:

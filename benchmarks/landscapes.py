@@ -92,7 +92,7 @@ def against_colext(work: str, counts: sp.Counts, target: float) -> Row | str:
         return f"| {work} | {found} | R has no unmarked here | | |"
     with tempfile.TemporaryDirectory() as folder:
         counts.to_csv(path := Path(folder) / "records.csv")
-        command = ["Rscript", str(Path(__file__).with_name("colext.R")), str(path)]
+        command = ["Rscript", str(Path(__file__).parent / "baselines" / "colext.R"), str(path)]
         theirs, maximum = map(float, subprocess.check_output(command, text=True).split())
     return Row(
         work, found, f"colext: {seconds(theirs)} ({maximum:.3f})", theirs / ours, target, True
