@@ -9,7 +9,7 @@ export SPOMLIB_QUIET := 1
 .PHONY: book notebooks lab pdf lint test validate sweep refresh field bench coverage mistakes seeds pins clean
 
 book: $(READY)
-	$(RUN) tools.site
+	$(RUN) tools.publishing.site
 
 notebooks: $(READY)
 	$(RUN) tools.reader.lab --copy-only --folder _build/notebooks
@@ -18,7 +18,7 @@ lab: $(READY)
 	$(RUN) tools.reader.lab $(OPTIONS)
 
 pdf: $(READY)
-	$(RUN) tools.pdf
+	$(RUN) tools.publishing.pdf
 
 lint: $(READY)
 	$(RUN) ruff check .
@@ -39,7 +39,7 @@ validate: book
 	$(PYTEST) --dist worksteal -m slow
 
 sweep: $(READY)
-	$(RUN) tools.sweep $(OPTIONS)
+	$(RUN) tools.verification.sweep $(OPTIONS)
 
 refresh: $(READY)
 	$(RUN) tools.refresh
@@ -54,10 +54,10 @@ coverage: $(READY)
 	$(RUN) benchmarks.accuracy.coverage $(OPTIONS)
 
 mistakes: $(READY)
-	$(RUN) tools.mutate $(OPTIONS)
+	$(RUN) tools.verification.mutate $(OPTIONS)
 
 seeds: $(READY)
-	$(RUN) tools.seeds $(OPTIONS)
+	$(RUN) tools.verification.seeds $(OPTIONS)
 
 # Move every pin to its newest version that pyproject.toml allows. An Intel Mac takes an older
 # Numba, so the pins that go with Numba do not bind there. Debian 12 takes an older soupsieve.

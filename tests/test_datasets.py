@@ -8,7 +8,7 @@ import pytest
 
 import spomlib as sp
 from spomlib import datasets
-from tools.browser import serve
+from tools.publishing.browser import serve
 
 CONTENT = b"site,year,count\n"
 SOURCE = datasets._Source("credit", "place", {"a.csv": hashlib.sha256(CONTENT).hexdigest()})

@@ -13,7 +13,7 @@ from importlib import import_module
 import pytest
 
 import spomlib as sp
-from tools.privacy import foreign_private_names, is_private
+from tools.verification.privacy import foreign_private_names, is_private
 
 
 def test_the_picture_shows_the_layers_that_are_enforced(root):

@@ -12,7 +12,7 @@ import spomlib as sp
 from spomlib.book.checks import RECORD_KEY
 from spomlib.book.parameters import ranges
 from tools.notebooks import BOOK, all_notebooks, read, records, tags
-from tools.privacy import foreign_private_names
+from tools.verification.privacy import foreign_private_names
 
 NOT_CHAPTERS = (BOOK / "intro.ipynb", BOOK / "reference" / "errata.ipynb")
 WITH_PARAMETERS = ("talk", "notes", "beyond")

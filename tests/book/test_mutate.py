@@ -6,9 +6,9 @@ from functools import partial
 import nbformat
 import pytest
 
-from tools import mutate
-from tools.interface import targets
-from tools.replay import in_new_processes
+from tools.verification import mutate
+from tools.verification.interface import targets
+from tools.verification.replay import in_new_processes
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the tool forks")
 

@@ -4,9 +4,10 @@ import threading
 
 import pytest
 
-from tools import ledger, notebooks
-from tools.claims import read_sections
+from tools import notebooks
 from tools.notebooks import BOOK, all_notebooks, needs_data, outputs, read
+from tools.publishing import ledger
+from tools.publishing.claims import read_sections
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import pytest
 import spomlib as sp
 from spomlib import book
 from tools.notebooks import BOOK, read, tags
-from tools.replay import run_cells
+from tools.verification.replay import run_cells
 
 
 @pytest.fixture

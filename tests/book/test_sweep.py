@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from nbformat.v4 import new_code_cell, new_notebook
 
 from spomlib.book.parameters import ranges
-from tools import sweep
 from tools.notebooks import all_notebooks, parameters
-from tools.replay import in_new_processes
+from tools.verification import sweep
+from tools.verification.replay import in_new_processes
 
 SETTINGS = 's = 0.5  # 0.1 to 1.0: survival\nform = "a"  # "a" or "b": the form'
 IMPORTS = "import matplotlib.pyplot as plt, numpy as np\nfrom spomlib import book\n"

@@ -1,7 +1,7 @@
 import pytest
 
-from tools import site
-from tools.browser import chromium, find_chromium
+from tools.publishing import site
+from tools.publishing.browser import chromium, find_chromium
 
 
 @pytest.fixture(scope="module")

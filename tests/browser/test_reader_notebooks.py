@@ -11,8 +11,8 @@ import pytest
 from bs4 import BeautifulSoup
 from markdown_it import MarkdownIt
 
-from tools.contents import pages
 from tools.notebooks import read, tags
+from tools.publishing.contents import pages
 
 pytestmark = pytest.mark.browser
 

@@ -6,9 +6,9 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 
-from tools import contents
-from tools.browser import DESKTOP, PHONE, open_page, serve
-from tools.site import HTML
+from tools.publishing import contents
+from tools.publishing.browser import DESKTOP, PHONE, open_page, serve
+from tools.publishing.site import HTML
 
 pytestmark = pytest.mark.browser
 

@@ -9,10 +9,10 @@ import pytest
 from bs4 import BeautifulSoup
 from pypdf import PdfReader
 
-from tools import contents
-from tools.browser import find_chromium
 from tools.notebooks import ROOT
-from tools.pdf import write_pdf
+from tools.publishing import contents
+from tools.publishing.browser import find_chromium
+from tools.publishing.pdf import write_pdf
 
 pytestmark = pytest.mark.browser
 

@@ -9,9 +9,9 @@ from typing import Any
 import nbformat
 from sphinx.application import Sphinx
 
-from .. import ledger
-from ..claims import read_sections
 from ..notebooks import BOOK, run_all
+from ..publishing import ledger
+from ..publishing.claims import read_sections
 
 LEDGER = "book/reference/ledger"
 

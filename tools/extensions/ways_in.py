@@ -7,7 +7,7 @@ from typing import Any
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
-from ..contents import address, pages
+from ..publishing.contents import address, pages
 from ..reader import FOLDER
 from ..reader.notebooks import write_notebooks
 

@@ -10,9 +10,9 @@ import os
 import shutil
 from pathlib import Path
 
-from .. import site
-from ..contents import pages
 from ..notebooks import ROOT
+from ..publishing import site
+from ..publishing.contents import pages
 from . import FOLDER
 
 #: The digest of each file as it was handed out, by which an edit is known.

@@ -10,7 +10,7 @@ from urllib.parse import quote, unquote, urlsplit
 from bs4 import BeautifulSoup, Tag
 from markdownify import MarkdownConverter
 
-from ..contents import Page, address, pages
+from ..publishing.contents import Page, address, pages
 
 BIBLIOGRAPHY = "book/reference/bibliography"
 WORKS_CITED = "Works cited"

@@ -10,8 +10,8 @@ from bs4 import BeautifulSoup, Tag
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
-from ..contents import Page, address
 from ..notebooks import METADATA, executed, needs_data, parameters, tags
+from ..publishing.contents import Page, address
 from . import FOLDER
 from .markdown import HEADINGS, PageConverter, Site
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from spomlib.book.monte_carlo import SEED_SHIFT
 
-from .notebooks import all_notebooks, checks_stored, missing_data, needs_data, read
+from ..notebooks import all_notebooks, checks_stored, missing_data, needs_data, read
 from .replay import in_new_processes, replay
 
 

@@ -26,7 +26,7 @@ from spomlib import book
 from spomlib.book.figures import slider_positions
 from spomlib.book.parameters import Range
 
-from .notebooks import BUILD, all_notebooks, checks_stored, parameters
+from ..notebooks import BUILD, all_notebooks, checks_stored, parameters
 from .replay import in_new_processes, run_cells
 
 PICTURES = BUILD / "sweep"
@@ -162,7 +162,9 @@ def sweep(jobs: Sequence[Job], cores: int | None = None) -> bool:
         )
         if outcome.faults:
             values = " ".join(f"{name}={value}" for name, value in job.values.items())
-            again = f"python -m tools.sweep {os.path.relpath(job.chapter)} --set {values}"
+            again = (
+                f"python -m tools.verification.sweep {os.path.relpath(job.chapter)} --set {values}"
+            )
             print(*outcome.faults, f"To see this run: {again}\n", sep="\n", flush=True)
     print(f"{held} of {len(jobs)} runs held")
     return 0 < held == len(jobs)

@@ -11,8 +11,8 @@ from nbformat.v4 import new_markdown_cell
 
 from spomlib.book.checks import Record
 
+from ..notebooks import records
 from .claims import Section
-from .notebooks import records
 
 ERRATA = "reference/errata"
 

@@ -24,9 +24,9 @@ import numpy as np
 
 import spomlib as sp
 
+from ..notebooks import all_notebooks, needs_data
 from .interface import targets
 from .mistakes import before_the_mistake, mistakes
-from .notebooks import all_notebooks, needs_data
 from .replay import CELL, CHECK_CELL, in_new_processes, replay
 
 LIBRARY = sp.__path__[0] + os.sep

@@ -11,11 +11,11 @@ import yaml
 from bs4 import BeautifulSoup, Tag
 from pypdf import PdfReader
 
+from ..notebooks import BUILD, ROOT
+from ..reader.markdown import Site
 from . import site
 from .browser import chromium, find_chromium, open_page, serve
 from .contents import Page, pages
-from .notebooks import BUILD, ROOT
-from .reader.markdown import Site
 
 STYLE = Path(__file__).with_name("pdf.css")
 PAGE_NUMBER = (

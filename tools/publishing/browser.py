@@ -13,7 +13,7 @@ from typing import Any
 
 from playwright.sync_api import Browser, FloatRect, Page, ViewportSize, sync_playwright
 
-from .notebooks import BUILD
+from ..notebooks import BUILD
 
 DESKTOP = ViewportSize(width=1280, height=900)
 PHONE = ViewportSize(width=375, height=740)
@@ -78,12 +78,12 @@ def photograph(path: Path, *, phone: bool = False, dark: bool = False) -> Iterat
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("page", type=Path, help="an HTML file that tools.site wrote")
+    parser.add_argument("page", type=Path, help="an HTML file that tools.publishing.site wrote")
     parser.add_argument("--phone", action="store_true", help="at the width of a phone")
     parser.add_argument("--dark", action="store_true", help="in the dark theme")
     options = parser.parse_args()
     if not options.page.is_file():
-        parser.error(f"{options.page} does not exist: build it with tools.site")
+        parser.error(f"{options.page} does not exist: build it with tools.publishing.site")
     for picture in photograph(options.page.resolve(), phone=options.phone, dark=options.dark):
         print(picture)
 

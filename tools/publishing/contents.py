@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import yaml
 
-from .notebooks import ROOT
+from ..notebooks import ROOT
 
 ADDRESS = "GITHUB_REPOSITORY"
 

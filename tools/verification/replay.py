@@ -18,7 +18,7 @@ from joblib import cpu_count
 from spomlib.book import CheckFailed
 from spomlib.book.parameters import with_values
 
-from .notebooks import ONE_THREAD, Result, read, tags
+from ..notebooks import ONE_THREAD, Result, read, tags
 
 Item = TypeVar("Item")
 
@@ -33,7 +33,14 @@ ALONE = ONE_THREAD | {
     "MPLBACKEND": "Agg",
     "SPOMLIB_QUIET": "1",
 }
-SLOW_IMPORTS = ["tools.replay", "scipy.stats", "scipy.integrate", "pandas", "formulaic", "numba"]
+SLOW_IMPORTS = [
+    "tools.verification.replay",
+    "scipy.stats",
+    "scipy.integrate",
+    "pandas",
+    "formulaic",
+    "numba",
+]
 
 
 class Run(NamedTuple):

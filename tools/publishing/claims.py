@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
-from .notebooks import BOOK
+from ..notebooks import BOOK
 
 
 class Claim(NamedTuple):

@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from ..notebooks import BOOK, BUILD, ROOT, digest, library_digest, run_all
 from .contents import address
-from .notebooks import BOOK, BUILD, ROOT, digest, library_digest, run_all
 
 HTML = BUILD / "html"
 #: The digest of all that the last clean build was made from.
