@@ -8,10 +8,12 @@ import html
 import sys
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from spomlib.common.types import Array
 
 RECORD_KEY = "spomlib_check"
 _RED = "#D9432A"  # Legible on a light and on a dark page.
@@ -35,12 +37,6 @@ class Record(NamedTuple):
     discrepancy: str
     tolerance: str
     passed: bool
-
-
-class _Routes(NamedTuple):
-    names: list[str]
-    first: NDArray[np.float64]
-    second: NDArray[np.float64]
 
 
 def check(
@@ -80,18 +76,17 @@ def check(
     >>> sp.book.check("gauss", "1 + … + 100", {"formula": 100 * 101 / 2, "sum": sum(range(101))})
     ✓ 1 + … + 100: formula against sum; difference 0, tolerance 0
     """
-    pair = _read(routes)
-    allowed = _tolerance(atol, pair) + _tolerance(rtol, pair) * np.abs(_finite(pair.second))
-    gap = np.abs(_difference(pair))
+    pair, difference = _read(routes)
+    gap, scale = np.abs(difference), np.abs(np.nan_to_num(pair[1], posinf=0, neginf=0))
+    allowed = _tolerance(atol, gap.size) + _tolerance(rtol, gap.size) * scale
     with np.errstate(divide="ignore", invalid="ignore"):
         worst = int(np.argmax(np.where(gap == 0, 0, gap / allowed)))
     if rtol and not np.any(atol):
-        scale = abs(_finite(pair.second)[worst]) or 1.0
-        measured = f"{gap[worst] / scale:.2g}", f"{rtol:.2g} (relative)"
+        measured = f"{gap[worst] / (scale[worst] or 1.0):.2g}", f"{rtol:.2g} (relative)"
     else:
         measured = f"{gap[worst]:.2g}", f"{allowed[worst]:.2g}"
-    record = Record(claim, what, "equal", pair.names, *measured, bool(np.all(gap <= allowed)))
-    _report(record, _values(pair, worst))
+    record = Record(claim, what, "equal", list(routes), *measured, bool(np.all(gap <= allowed)))
+    _report(record, _values(record, pair, worst))
 
 
 def check_bound(
@@ -126,12 +121,12 @@ def check_bound(
     >>> sp.book.check_bound("markov", "Markov's inequality", routes)
     ✓ Markov's inequality: P(n > 0) at most E(n); difference -0.055, tolerance 0
     """
-    pair = _read(routes)
-    allowed, excess = _tolerance(atol, pair), _difference(pair)
+    pair, excess = _read(routes)
+    allowed = _tolerance(atol, excess.size)
     worst = int(np.argmax(excess - allowed))
     measured = f"{excess[worst]:.2g}", f"{allowed[worst]:.2g}"
-    record = Record(claim, what, "bound", pair.names, *measured, bool(np.all(excess <= allowed)))
-    _report(record, _values(pair, worst))
+    record = Record(claim, what, "bound", list(routes), *measured, bool(np.all(excess <= allowed)))
+    _report(record, _values(record, pair, worst))
 
 
 def check_differs(claim: str, what: str, routes: Mapping[str, ArrayLike], *, by: ArrayLike) -> None:
@@ -161,12 +156,12 @@ def check_differs(claim: str, what: str, routes: Mapping[str, ArrayLike], *, by:
     >>> sp.book.check_differs("posterior", "not Poisson", routes, by=1)
     ✓ not Poisson: mean differs from variance; difference 3, tolerance 1 (to be exceeded)
     """
-    pair = _read(routes)
-    needed, gap = _tolerance(by, pair), np.abs(_difference(pair))
+    pair, difference = _read(routes)
+    needed, gap = _tolerance(by, difference.size), np.abs(difference)
     widest = int(np.argmax(gap - needed))
     measured = f"{gap[widest]:.2g}", f"{needed[widest]:.2g} (to be exceeded)"
-    passed = bool(gap[widest] > needed[widest])
-    _report(Record(claim, what, "differs", pair.names, *measured, passed), _values(pair, widest))
+    record = Record(claim, what, "differs", list(routes), *measured, bool((gap > needed)[widest]))
+    _report(record, _values(record, pair, widest))
 
 
 def check_rate(
@@ -235,42 +230,39 @@ def not_applicable(what: str, why: str) -> None:
     _show(f"– {what}: {why}", _verdict_html("–", what, html.escape(why)))
 
 
-def _read(routes: Mapping[str, ArrayLike]) -> _Routes:
+def notebook_shell() -> Any:
+    """The running IPython shell, or None. IPython is optional, so it is not imported."""
+    ipython = sys.modules.get("IPython")
+    return ipython and ipython.get_ipython()
+
+
+def _read(routes: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
+    """The routes, of shape (2, entry), and the first less the second."""
     if len(routes) != 2:
         raise ValueError(f"a check compares two routes, not {len(routes)}")
     first, second = (np.asarray(values, dtype=float) for values in routes.values())
     if first.ndim and second.ndim and first.shape != second.shape:
         raise ValueError(f"the routes have different shapes, {first.shape} and {second.shape}")
-    first, second = np.broadcast_arrays(first, second)
-    if first.size == 0:
+    pair = np.stack([route.ravel() for route in np.broadcast_arrays(first, second)])
+    if pair.size == 0:
         raise ValueError("the routes are empty, so the check could not fail")
-    return _Routes(list(routes), first.ravel(), second.ravel())
+    # Equal infinities agree. NaN stays NaN, and so fails every comparison.
+    return pair, np.subtract(*pair, out=np.zeros(pair.shape[1]), where=pair[0] != pair[1])
 
 
-def _tolerance(tolerance: ArrayLike, pair: _Routes) -> NDArray[np.float64]:
+def _tolerance(tolerance: ArrayLike, size: int) -> Array:
     values = np.asarray(tolerance, dtype=float).ravel()
-    if values.size not in (1, pair.first.size):
-        raise ValueError(f"{values.size} tolerances were given for {pair.first.size} values")
+    if values.size not in (1, size):
+        raise ValueError(f"{values.size} tolerances were given for {size} values")
     if not np.all(np.isfinite(values) & (values >= 0)):
         raise ValueError("a tolerance must be finite and not negative")
-    return np.broadcast_to(values, pair.first.shape)
+    return np.broadcast_to(values, size)
 
 
-def _finite(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.where(np.isfinite(values), values, 0.0)
-
-
-def _difference(pair: _Routes) -> NDArray[np.float64]:
-    """Equal infinities agree. NaN stays NaN, and so fails every comparison."""
-    with np.errstate(invalid="ignore"):
-        return np.where(pair.first == pair.second, 0.0, pair.first - pair.second)
-
-
-def _values(pair: _Routes, entry: int) -> dict[str, str]:
+def _values(record: Record, pair: Array, entry: int) -> dict[str, str]:
     """What each route gave at the entry that decides the check."""
-    place = f"  (entry {entry} of {pair.first.size})" if pair.first.size > 1 else ""
-    routes = zip(pair.names, (pair.first, pair.second), strict=True)
-    return {name: f"{values[entry]:.12g}{place}" for name, values in routes}
+    place = f"  (entry {entry} of {pair.shape[1]})" if pair.shape[1] > 1 else ""
+    return {name: f"{x:.12g}{place}" for name, x in zip(record.routes, pair[:, entry], strict=True)}
 
 
 def _report(record: Record, values: dict[str, str]) -> None:
@@ -299,9 +291,8 @@ def _verdict_html(mark: str, what: str, rest: str) -> str:
 
 
 def _show(text: str, markup: str, record: Record | None = None) -> None:
-    ipython = sys.modules.get("IPython")
-    if not (ipython and ipython.get_ipython()):
+    if shell := notebook_shell():
+        metadata = {RECORD_KEY: record._asdict()} if record else {}
+        shell.display_pub.publish(data={"text/plain": text, "text/html": markup}, metadata=metadata)
+    else:
         print(text)
-        return
-    metadata = {RECORD_KEY: record._asdict()} if record else {}
-    ipython.display.display({"text/plain": text, "text/html": markup}, raw=True, metadata=metadata)

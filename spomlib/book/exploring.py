@@ -1,7 +1,6 @@
 """What keeps a reader's notebook running, whatever is typed into its parameters."""
 
 import symtable
-import sys
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -21,8 +20,7 @@ def explore() -> None:
     solution shows no output while its code is folded.
     """
     checks.settings.raises = False
-    ipython = sys.modules.get("IPython")
-    if shell := ipython and ipython.get_ipython():
+    if shell := checks.notebook_shell():
         _watch(shell)
 
 

@@ -4,15 +4,17 @@ import base64
 import html
 import io
 import os
-import sys
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 from PIL import Image
 
 from spomlib.style import RC
+
+from .checks import notebook_shell
 
 STATIC = "SPOMLIB_STATIC_SLIDERS"
 _FRAME_SCALE = 1.5
@@ -25,16 +27,9 @@ _SHOW_FRAME = (
 )
 
 
-class _Frame(NamedTuple):
-    png: bytes
-    width: int
-    remark: str
-
-
 def use_style() -> None:
     """Give the book's look to every later figure of this session."""
-    ipython = sys.modules.get("IPython")
-    if ipython and hasattr(ipython.get_ipython(), "kernel"):
+    if hasattr(notebook_shell(), "kernel"):
         from matplotlib_inline.backend_inline import set_matplotlib_formats
 
         # Loading the inline back end resets the format, so it has to come first.
@@ -88,14 +83,14 @@ def slider(
     positions = list(values)
     names, index = slider_positions(positions, start)
     if os.environ.get(STATIC):
-        frames = [_render(draw, value) for value in positions]
-        first = frames[index]
-        bundle = {"text/html": _static_html(frames, names, index, label, alt)}
+        alts = (f"{alt} ({label} = {name})" for name in names)
+        frames, remarks = zip(*map(partial(_render, draw), positions, alts), strict=True)
+        bundle, remark = {"text/html": _static_html(frames, names, index, label)}, remarks[index]
     else:
-        first = _render(draw, positions[index])
-        widget = _widget(lambda i: _render(draw, positions[i]), first, names, index, label, alt)
+        first, remark = _render(draw, positions[index], alt)
+        widget = _widget(lambda i: _render(draw, positions[i], alt)[0], first, names, index, label)
         bundle = widget._repr_mimebundle_()
-    summary = f"Slider: {label} from {names[0]} to {names[-1]}, at {names[index]}. {first.remark}"
+    summary = f"Slider: {label} from {names[0]} to {names[-1]}, at {names[index]}. {remark}"
     display({**bundle, "text/plain": summary.strip()}, raw=True)
 
 
@@ -113,7 +108,8 @@ def _name(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _render(draw: Callable[[Any], object], value: Any) -> _Frame:
+def _render(draw: Callable[[Any], object], value: Any, alt: str) -> tuple[str, str]:
+    """One frame as HTML, and the remark under it."""
     before = set(plt.get_fignums())
     try:
         with plt.ioff():
@@ -130,23 +126,19 @@ def _render(draw: Callable[[Any], object], value: Any) -> _Frame:
     # A palette cuts a frame to a third of its size, and a page holds dozens of frames.
     image = Image.open(full).convert("RGB")
     image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png")
-    width = round(image.width / _FRAME_SCALE)
-    return _Frame(small.getvalue(), width, remark if isinstance(remark, str) else "")
-
-
-def _frame_html(frame: _Frame, alt: str) -> str:
-    source = "data:image/png;base64," + base64.b64encode(frame.png).decode()
-    image = (
-        f'<img src="{source}" alt="{html.escape(alt)}" width="{frame.width}" '
+    source = "data:image/png;base64," + base64.b64encode(small.getvalue()).decode()
+    picture = (
+        f'<img src="{source}" alt="{html.escape(alt)}" width="{round(image.width / _FRAME_SCALE)}" '
         'style="max-width: 100%">'
     )
-    return image + (f"<p>{html.escape(frame.remark)}</p>" if frame.remark else "")
+    remark = remark if isinstance(remark, str) else ""
+    return picture + (f"<p>{html.escape(remark)}</p>" if remark else ""), remark
 
 
-def _static_html(frames: list[_Frame], names: list[str], index: int, label: str, alt: str) -> str:
+def _static_html(frames: Sequence[str], names: list[str], index: int, label: str) -> str:
     pictures = "".join(
         f'<div class="spom-frame" data-value="{html.escape(name)}"{" hidden" * (i != index)}>'
-        f"{_frame_html(frame, f'{alt} ({label} = {name})')}</div>"
+        f"{frame}</div>"
         for i, (frame, name) in enumerate(zip(frames, names, strict=True))
     )
     shown = html.escape(names[index])
@@ -159,12 +151,7 @@ def _static_html(frames: list[_Frame], names: list[str], index: int, label: str,
 
 
 def _widget(
-    render: Callable[[int], _Frame],
-    first: _Frame,
-    names: list[str],
-    index: int,
-    label: str,
-    alt: str,
+    render: Callable[[int], str], first: str, names: list[str], index: int, label: str
 ) -> Any:
     import ipywidgets
 
@@ -176,11 +163,11 @@ def _widget(
         style={"description_width": "initial"},
         layout={"width": "32em", "max_width": "95%"},
     )
-    picture = ipywidgets.HTML(_frame_html(first, alt))
+    picture = ipywidgets.HTML(first)
 
     def redraw(change: Any) -> None:
         try:
-            picture.value = _frame_html(render(change.new), alt)
+            picture.value = render(change.new)
         except Exception as error:
             # Jupyter only logs a callback's error, which would leave a stale figure on show.
             picture.value = f"<pre>{html.escape(repr(error))}</pre>"

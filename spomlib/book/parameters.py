@@ -15,7 +15,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 _NUMBER = r"-?\d[\d_]*(?:\.\d*)?(?:e[-+]?\d+)?"
-_LINE = re.compile(
+PARAMETER_LINE = re.compile(
     r"^(?P<name>\w+) *= *(?P<value>[^#\n]+?) *# *"
     rf'(?P<span>(?P<low>{_NUMBER}) to (?P<high>{_NUMBER})|"[^"\n]+"(?:(?:, | or )"[^"\n]+")+):',
     re.MULTILINE,
@@ -52,19 +52,8 @@ class Range(NamedTuple):
 def ranges(source: str) -> list[Range]:
     """The parameters that a cell's code sets."""
     found = []
-    for line in _LINE.finditer(source):
+    for line in PARAMETER_LINE.finditer(source):
         ends = line.group("low", "high") if line["low"] else re.findall('"[^"]+"', line["span"])
         values = tuple(map(ast.literal_eval, ends))
         found.append(Range(line["name"], line["value"], line["span"], values))
     return found
-
-
-def with_values(source: str, values: dict[str, Any]) -> str:
-    """A cell's code, with other values for some of its parameters."""
-
-    def change(line: re.Match[str]) -> str:
-        if line["name"] not in values:
-            return line[0]
-        return f"{line['name']} = {values[line['name']]!r}  # {line['span']}:"
-
-    return _LINE.sub(change, source)

@@ -10,10 +10,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from spomlib.common.arguments import non_negative
-from spomlib.common.types import Array
+from spomlib.common.types import Array, Mask
 
 Colonization = Callable[[Any], Any]
 
@@ -59,7 +59,9 @@ class Logistic(Family):
 
     @staticmethod
     def formula(x: Any, r: Any, a: Any) -> Any:
-        return r * x * _positive_part(a - x)
+        room = a - x
+        # This form of max(room, 0) carries a complex step. Adding 0 turns −0 into 0.
+        return r * x * (room * (room.real > 0) + 0.0)
 
 
 @dataclass(frozen=True)
@@ -169,11 +171,6 @@ FAMILIES: dict[str, Any] = {
 }
 
 
-def _positive_part(value: Any) -> Any:
-    """max(value, 0), in a form that carries a complex step."""
-    return value * (value.real > 0) + 0.0
-
-
 def require_callable(name: str, function: Any) -> None:
     if isinstance(function, type) or not callable(function):
         raise TypeError(
@@ -202,27 +199,22 @@ def evaluate_probability(c: Colonization, x: ArrayLike) -> Array:
     """c(x), which must lie in [0, 1]."""
     values = evaluate(c, x)
     # A formula that reaches 1 may pass it by rounding.
-    valid = (values >= 0) & (values <= 1 + 1e-15)
-    if not valid.all():
-        raise ValueError(f"c must be a probability, but {_first_invalid('c', x, values, valid)}")
+    _require((values >= 0) & (values <= 1 + 1e-15), "c", "a probability", x, values)
     return np.minimum(values, 1.0)
 
 
 def evaluate_intensity(mu: Colonization, x: ArrayLike) -> Array:
     """μ(x), which must be at least 0."""
     values = evaluate(mu, x)
-    valid = values >= 0
-    if not valid.all():
-        raise ValueError(
-            f"mu must be at least 0, but {_first_invalid('mu', x, values, valid)}; the chain can "
-            "reach any x ≥ 0, so define mu as 0 where its formula does not apply"
-        )
+    advice = "; the chain can reach any x ≥ 0, so define mu as 0 where its formula does not apply"
+    _require(values >= 0, "mu", "at least 0", x, values, advice)
     return values
 
 
-def _first_invalid(name: str, x: ArrayLike, values: Array, valid: NDArray[np.bool_]) -> str:
-    first = np.argmin(valid)
-    return f"{name}({np.ravel(x)[first]:g}) = {values.flat[first]:g}"
+def _require(valid: Mask, name: str, what: str, x: ArrayLike, y: Array, advice: str = "") -> None:
+    if not valid.all():
+        at, value = np.ravel(x)[valid.argmin()], y.flat[valid.argmin()]
+        raise ValueError(f"{name} must be {what}, but {name}({at:g}) = {value:g}{advice}")
 
 
 def derivative(function: Colonization, x: ArrayLike) -> Array:

@@ -6,7 +6,8 @@ from nbformat.v4 import new_code_cell, new_notebook
 
 from spomlib import book
 from spomlib.book import checks
-from spomlib.book.parameters import ranges, with_values
+from spomlib.book.parameters import ranges
+from tools.verification.replay import with_values
 
 CELL = """\
 s = 0.8  # 0.3 to 0.95: survival

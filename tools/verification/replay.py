@@ -4,6 +4,7 @@ import io
 import linecache
 import multiprocessing
 import os
+import re
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +17,7 @@ import matplotlib.pyplot as plt
 from joblib import cpu_count
 
 from spomlib.book import CheckFailed
-from spomlib.book.parameters import with_values
+from spomlib.book.parameters import PARAMETER_LINE
 
 from ..notebooks import ONE_THREAD, Result, read, tags
 
@@ -49,6 +50,17 @@ class Run(NamedTuple):
     passed: int
     failure: str = ""
     crash: str = ""
+
+
+def with_values(source: str, values: dict[str, Any]) -> str:
+    """A cell's code, with other values for some of its parameters."""
+
+    def change(line: re.Match[str]) -> str:
+        if line["name"] not in values:
+            return line[0]
+        return f"{line['name']} = {values[line['name']]!r}  # {line['span']}:"
+
+    return PARAMETER_LINE.sub(change, source)
 
 
 def run_cells(path: Path, values: dict[str, Any], output: TextIO) -> None:

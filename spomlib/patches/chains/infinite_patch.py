@@ -130,7 +130,7 @@ class InfinitePatch:
 
         It takes up to two million patches, and raises `LimitError` beyond.
         """
-        distribution = self._exact.transition(whole("n", n))
+        (distribution,) = self._exact.transitions(np.array([whole("n", n)]))
         return distribution.dense(distribution.stop)
 
     def distribution(self, n0: int, steps: int) -> Array:

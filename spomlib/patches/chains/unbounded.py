@@ -28,9 +28,6 @@ class ExactDistributions:
     mu: Colonization
     N: float
 
-    def transition(self, n: int, floor: float = FLOOR) -> Pmf:
-        return next(self._transitions(np.array([n]), floor))
-
     def through_time(self, n0: int, steps: int) -> Array:
         refuse_over(MAX_PMF_STATE, n0, "the number of patches in an exact distribution")
         history = [Pmf(n0, np.ones(1))]
@@ -43,7 +40,7 @@ class ExactDistributions:
             # A row spans about 19 standard deviations.
             stored += int(19 * np.sqrt(self.s * (1 - self.s) * new + self._arrivals(new)).sum())
             refuse_over(MAX_VALUES, stored, "the number of transitions", "; simulate instead")
-            rows.update(zip(new.tolist(), self._transitions(new, _NEGLIGIBLE), strict=True))
+            rows.update(zip(new.tolist(), self.transitions(new, _NEGLIGIBLE), strict=True))
             following = np.zeros(max(rows[n].stop for n in states.tolist()))
             for n, weight in zip(states.tolist(), pmf[states - start].tolist(), strict=True):
                 following[rows[n].start : rows[n].stop] += weight * rows[n].pmf
@@ -71,7 +68,7 @@ class ExactDistributions:
     def _arrivals(self, states: Integers) -> Array:
         return self.s * self.N * evaluate_intensity(self.mu, states / self.N)
 
-    def _transitions(self, states: Integers, floor: float) -> Iterator[Pmf]:
+    def transitions(self, states: Integers, floor: float = FLOOR) -> Iterator[Pmf]:
         for n, mean in zip(states.tolist(), self._arrivals(states).tolist(), strict=True):
             refuse_over(MAX_PMF_STATE, n + mean, "the number of patches in an exact distribution")
             survivors = distributions.binomial(n, self.s, floor)
@@ -82,7 +79,7 @@ class ExactDistributions:
         top = self._first_bound(n0)
         while True:
             matrix, overshoot = np.empty((top + 1, top + 1)), np.empty(top + 1)
-            for n, distribution in enumerate(self._transitions(np.arange(top + 1), FLOOR)):
+            for n, distribution in enumerate(self.transitions(np.arange(top + 1))):
                 matrix[n] = distribution.dense(top + 1)
                 overshoot[n] = distribution.pmf[max(top + 1 - distribution.start, 0) :].sum()
             matrix[:, top] += overshoot
