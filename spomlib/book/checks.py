@@ -247,7 +247,8 @@ def _read(routes: Mapping[str, ArrayLike]) -> tuple[Array, Array]:
     if pair.size == 0:
         raise ValueError("the routes are empty, so the check could not fail")
     # Equal infinities agree. NaN stays NaN, and so fails every comparison.
-    return pair, np.subtract(*pair, out=np.zeros(pair.shape[1]), where=pair[0] != pair[1])
+    with np.errstate(invalid="ignore"):
+        return pair, np.where(pair[0] == pair[1], 0.0, pair[0] - pair[1])
 
 
 def _tolerance(tolerance: ArrayLike, size: int) -> Array:
