@@ -10,10 +10,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from spomlib.common.arguments import non_negative
-from spomlib.common.types import Array
+from spomlib.common.types import Array, Mask
 
 Colonization = Callable[[Any], Any]
 
@@ -40,9 +40,17 @@ class Family(ABC):
 class Logistic(Family):
     """μ(x) = r x (a − x) up to x = a, and 0 beyond, where the chain may well go.
 
+    Parameters
+    ----------
+    r : float
+        The strength of colonization, at least 0: μ′(0) = r a.
+    a : float
+        The occupancy at which colonization stops, at least 0.
+
     Examples
     --------
-    >>> Logistic(r=2, a=1)([0.5, 1.5])
+    >>> import spomlib as sp
+    >>> sp.Logistic(r=2, a=1)([0.5, 1.5])
     array([0.5, 0. ])
     """
 
@@ -51,12 +59,26 @@ class Logistic(Family):
 
     @staticmethod
     def formula(x: Any, r: Any, a: Any) -> Any:
-        return r * x * _positive_part(a - x)
+        room = a - x
+        # This form of max(room, 0) carries a complex step. Adding 0 turns −0 into 0.
+        return r * x * (room * (room.real > 0) + 0.0)
 
 
 @dataclass(frozen=True)
 class Ricker(Family):
-    """μ(x) = x exp(r (1 − x))."""
+    """μ(x) = x exp(r (1 − x)).
+
+    Parameters
+    ----------
+    r : float
+        The strength of colonization, at least 0: μ′(0) = exp(r), and μ is greatest at x = 1/r.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Ricker(r=4)([0.25, 1, 2]).round(3)
+    array([5.021, 1.   , 0.037])
+    """
 
     r: float
 
@@ -67,7 +89,26 @@ class Ricker(Family):
 
 @dataclass(frozen=True)
 class Hassell(Family):
-    """μ(x) = λ x / (1 + a x)^b, where λ is spelt `lam`."""
+    """μ(x) = λ x / (1 + a x)^b, where λ is spelt `lam`.
+
+    Parameters
+    ----------
+    lam : float
+        μ′(0), the mean number that each occupied patch colonizes while they are few: at least 0.
+    a : float
+        How soon crowding is felt, at least 0: it sets in at about x = 1/a.
+    b : float
+        The strength of density dependence, at least 0. With b = 1, the Beverton–Holt form, μ levels
+        off. With more, it rises and then falls.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Hassell(lam=6, a=1, b=1)([1, 3, 9]).round(3)
+    array([3. , 4.5, 5.4])
+    >>> sp.Hassell(lam=6, a=1, b=3)([1, 3, 9]).round(3)
+    array([0.75 , 0.281, 0.054])
+    """
 
     lam: float
     a: float
@@ -80,7 +121,20 @@ class Hassell(Family):
 
 @dataclass(frozen=True)
 class Linear(Family):
-    """μ(x) = m x: no density dependence, so the infinite-patch chain is a branching process."""
+    """μ(x) = m x: no density dependence, so the infinite-patch chain is a branching process.
+
+    Parameters
+    ----------
+    m : float
+        The mean number that each occupied patch colonizes, at least 0. As the c of an `NPatch` it
+        must be at most 1.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Linear(m=0.7)([0.1, 1])
+    array([0.07, 0.7 ])
+    """
 
     m: float
 
@@ -91,7 +145,19 @@ class Linear(Family):
 
 @dataclass(frozen=True)
 class Saturating(Family):
-    """c(x) = 1 − exp(−β x): the probability that any of a Poisson number of colonists arrives."""
+    """c(x) = 1 − exp(−β x): the probability that any of a Poisson number of colonists arrives.
+
+    Parameters
+    ----------
+    beta : float
+        The mean number of colonists that reach a patch when all are occupied, at least 0.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.Saturating(beta=2)([0, 0.5, 1]).round(3)
+    array([0.   , 0.632, 0.865])
+    """
 
     beta: float
 
@@ -103,11 +169,6 @@ class Saturating(Family):
 FAMILIES: dict[str, Any] = {
     family.__name__: family for family in (Logistic, Ricker, Hassell, Linear, Saturating)
 }
-
-
-def _positive_part(value: Any) -> Any:
-    """max(value, 0), in a form that carries a complex step."""
-    return value * (value.real > 0) + 0.0
 
 
 def require_callable(name: str, function: Any) -> None:
@@ -138,27 +199,22 @@ def evaluate_probability(c: Colonization, x: ArrayLike) -> Array:
     """c(x), which must lie in [0, 1]."""
     values = evaluate(c, x)
     # A formula that reaches 1 may pass it by rounding.
-    valid = (values >= 0) & (values <= 1 + 1e-15)
-    if not valid.all():
-        raise ValueError(f"c must be a probability, but {_first_invalid('c', x, values, valid)}")
+    _require((values >= 0) & (values <= 1 + 1e-15), "c", "a probability", x, values)
     return np.minimum(values, 1.0)
 
 
 def evaluate_intensity(mu: Colonization, x: ArrayLike) -> Array:
     """μ(x), which must be at least 0."""
     values = evaluate(mu, x)
-    valid = values >= 0
-    if not valid.all():
-        raise ValueError(
-            f"mu must be at least 0, but {_first_invalid('mu', x, values, valid)}; the chain can "
-            "reach any x ≥ 0, so define mu as 0 where its formula does not apply"
-        )
+    advice = "; the chain can reach any x ≥ 0, so define mu as 0 where its formula does not apply"
+    _require(values >= 0, "mu", "at least 0", x, values, advice)
     return values
 
 
-def _first_invalid(name: str, x: ArrayLike, values: Array, valid: NDArray[np.bool_]) -> str:
-    first = np.argmin(valid)
-    return f"{name}({np.ravel(x)[first]:g}) = {values.flat[first]:g}"
+def _require(valid: Mask, name: str, what: str, x: ArrayLike, y: Array, advice: str = "") -> None:
+    if not valid.all():
+        at, value = np.ravel(x)[valid.argmin()], y.flat[valid.argmin()]
+        raise ValueError(f"{name} must be {what}, but {name}({at:g}) = {value:g}{advice}")
 
 
 def derivative(function: Colonization, x: ArrayLike) -> Array:
