@@ -1,4 +1,12 @@
-"""The `spomlib` command. Nothing heavy is imported until the arguments are known to be good."""
+"""The `spomlib` command. Nothing heavy is imported until the arguments are known to be good.
+
+`arguments` builds the parser, and rewrites the library's messages in terms of flags. Three modules
+each add a group of flags and act on it: `reading` for the file of counts, `landscape` for patch
+occupancy, and `findings` for forecasts. `commands` runs ``fit`` and ``simulate``. `tables` formats
+the results as text, and `report` as one HTML page.
+
+Start with `fit`, in `commands`.
+"""
 
 import os
 import sys

@@ -1,10 +1,4 @@
-"""From a file or a DataFrame to `Counts`, in one pass that never goes back.
-
-`sources` gives rows of cells, and `table` names their columns. `roles` judges what each column is,
-and is the only step that does. `tidy` keeps the rows that were asked for, and makes one for each
-count. `assembly` reads their values and fills the arrays. Those last two steps do not depend on the
-order of rows, columns or keys.
-"""
+"""From a file or a DataFrame to `Counts`, by the steps of `sheets` and `layouts`."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
