@@ -76,7 +76,24 @@ _SOURCES = {
 
 
 def credit(name: str) -> str:
-    """Whom to cite for a data set, given the name of its function, such as "lynx"."""
+    """Whom to cite for a data set.
+
+    Parameters
+    ----------
+    name : str
+        The name of its function, such as ``"lynx"``.
+
+    Returns
+    -------
+    str
+        The authors and their publication.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> sp.datasets.credit("salamanders")
+    'Northern dusky salamanders: Zipkin et al. (2014), Ecology 95:22.'
+    """
     if name not in _SOURCES:
         raise ValueError(f"there is no data set {name!r}; there are {', '.join(_SOURCES)}")
     return _SOURCES[name].credit
@@ -85,7 +102,11 @@ def credit(name: str) -> str:
 def aland() -> pd.DataFrame:
     """Occupancy of 4,709 patches by the Glanville fritillary, 2000 to 2018.
 
-    A row is a patch and a column a year: 1 where ``MelC`` is above 0, and NaN where not surveyed.
+    Returns
+    -------
+    pandas.DataFrame
+        A row is a patch and a column a year: 1 where ``MelC`` is above 0, NaN where the patch was
+        not surveyed, and otherwise 0.
     """
     (path,) = _files(_SOURCES["aland"])
     rows = pd.read_csv(path).assign(occupied=lambda table: (table["MelC"] > 0).astype(float))
@@ -96,8 +117,15 @@ def aland() -> pd.DataFrame:
 def aland_landscape(*, complete: bool = False) -> Counts:
     """The histories of `aland`, for the patches whose area and position are published.
 
-    The covariates are `area` (m²), and `x` and `y` (km). With `complete`, only the 1,931 patches
-    that were surveyed in every year.
+    Parameters
+    ----------
+    complete : bool, default False
+        Keep only the 1,931 patches that were surveyed in every year.
+
+    Returns
+    -------
+    Counts
+        Of shape (patch, 19, 1). The covariates are `area` (m²), and `x` and `y` (km).
     """
     (path,) = _files(_SOURCES["aland_landscape"])
     patches = pd.read_csv(path, index_col="Patch")[["AREA", "X", "Y"]].dropna()
@@ -117,7 +145,11 @@ def lynx() -> Counts:
     """Records of lynx (1 or 0) in 160 Swiss cells of 10 km, three times a winter, 1994 to 2016.
 
     These are the certain records west of x = 4185 km, as in section 9.6 of Kéry and Royle (2021).
-    The covariates are `forest` (% cover), and `x` and `y` (km).
+
+    Returns
+    -------
+    Counts
+        Of shape (160, 23, 3). The covariates are `forest` (% cover), and `x` and `y` (km).
     """
     table = _r_object(*_files(_SOURCES["lynx"]))
     table = table.query("type == 'certain' and Cntry == 'Switzerland' and xcoord < 4185")
@@ -133,14 +165,26 @@ def lynx() -> Counts:
 
 
 def murrelets() -> Counts:
-    """Chicks at 6 sites, 1990 to 2006. The site labels are ours, in the published order."""
+    """Chicks at 6 sites, 1990 to 2006.
+
+    Returns
+    -------
+    Counts
+        Of shape (6, 17, 1). The site labels are ours, in the published order.
+    """
     chicks = np.asarray(_r_object(*_files(_SOURCES["murrelets"])))
     sites = tuple(f"C{i + 1}" for i in range(len(chicks)))
     return Counts(chicks[..., None], sites, tuple(range(1990, 2007)))
 
 
 def salamanders() -> Counts:
-    """Juveniles and adults in 21 streams, in June and July of 2005 to 2011."""
+    """Juveniles and adults in 21 streams, in June and July of 2005 to 2011.
+
+    Returns
+    -------
+    Counts
+        Of shape (21, 7, 2, 2), with the classes "juvenile" and "adult".
+    """
     tables = [pd.read_csv(path, index_col="Stream") for path in _files(_SOURCES["salamanders"])]
     values = np.stack([table.to_numpy(float).reshape(-1, 7, 2) for table in tables], axis=-1)
     years, months = tuple(range(2005, 2012)), ("June", "July")
@@ -150,8 +194,11 @@ def salamanders() -> Counts:
 def woodpeckers() -> Counts:
     """Birds in 267 quadrats, 2004 to 2017, on up to three visits a year.
 
-    The covariates are `elevation` (m), `forest` (% cover) and `date` (day of the year). The site
-    labels are ours, in the published order.
+    Returns
+    -------
+    Counts
+        Of shape (267, 14, 3). The covariates are `elevation` (m), `forest` (% cover) and `date`
+        (day of the year). The site labels are ours, in the published order.
     """
     table = _r_object(*_files(_SOURCES["woodpeckers"]))
 

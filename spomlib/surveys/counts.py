@@ -22,31 +22,39 @@ LARGEST_COUNT = 2**53  # a float holds every whole number up to here
 class Counts:
     """Counts by site, period and visit, as `read_counts` makes them. Arrays are read-only copies.
 
-    Attributes
+    Each argument is also an attribute, with the labels as tuples.
+
+    Parameters
     ----------
-    values : numpy.ndarray
-        Shape (site, period, visit), or (site, period, visit, class) where classes are counted
-        apart. NaN is a missed visit.
-    sites : tuple
+    values : array_like
+        Whole numbers from 0, of shape (site, period, visit), or (site, period, visit, class) where
+        classes are counted apart. A missed visit is NaN or None, and is stored as NaN.
+    sites : sequence of str, optional
         The labels of the first axis. Like the other labels, they run from 1 unless given.
-    periods : tuple
-        Consecutive whole numbers.
-    visits : tuple
+    periods : sequence of int, optional
+        Consecutive whole numbers, such as years.
+    visits : sequence of str, optional
         The labels of the visits.
-    classes : tuple
+    classes : sequence of str, optional
         The labels of the classes, or None without that axis.
-    covariates : dict
-        Each has three axes (site, period, visit), of length 1 where it does not vary; last axes
-        of length 1 may be left out when you give one. Numbers are floats with NaN for missing,
-        and text is objects with None.
-    reading : tuple
+    covariates : dict, optional
+        Arrays by name. Each has three axes (site, period, visit), of length 1 where it does not
+        vary; last axes of length 1 may be left out when you give one. Numbers are stored as floats
+        with NaN for missing, and text as objects with None.
+    reading : sequence of str, optional
         For counts as `read_counts` gave them, plain lines that say what it understood: the layout,
         the part that each column played, and what was left out. Otherwise empty.
 
+    Raises
+    ------
+    ValueError
+        If a count is negative or not whole, or the labels or covariates do not fit the shape.
+
     Examples
     --------
-    >>> counts = Counts([[[3, 2], [4, None]], [[0, 1], [1, 1]]], sites=("bog", "fen"),
-    ...                 periods=(2020, 2021), covariates={"elevation": [410, 655]})
+    >>> import spomlib as sp
+    >>> counts = sp.Counts([[[3, 2], [4, None]], [[0, 1], [1, 1]]], sites=("bog", "fen"),
+    ...                    periods=(2020, 2021), covariates={"elevation": [410, 655]})
     >>> counts
     Counts: 2 sites, 2 periods (2020 to 2021), 2 visits
       7 counts from 0 to 4, 1 missing
@@ -128,11 +136,25 @@ class Counts:
 
         Parameters
         ----------
-        sites
+        sites : str, sequence of str or sequence of bool, optional
             A label, several labels, or one True or False for each site.
-        positions
+        positions : int or sequence of int, optional
             In place of `sites`, indices from 0. A site taken again, as in a bootstrap, is
             labelled "name (2)" and so on.
+
+        Returns
+        -------
+        Counts
+            Those sites with their covariates, and all the periods and visits.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = sp.Counts([[[3]], [[0]], [[5]]], sites=("bog", "fen", "heath"))
+        >>> counts.select(counts.values.sum(axis=(1, 2)) > 0).sites
+        ('bog', 'heath')
+        >>> counts.select(positions=[2, 0, 2]).sites
+        ('heath', 'bog', 'heath (2)')
         """
         if (sites is None) == (positions is None):
             raise TypeError("Give either the sites' labels or their positions.")
@@ -144,7 +166,18 @@ class Counts:
         return replace(self, values=self.values[chosen], sites=labels, covariates=kept, reading=())
 
     def drop(self, sites: Any) -> "Counts":
-        """Leave out sites, given as a label, several labels, or one True or False for each."""
+        """Leave out some sites.
+
+        Parameters
+        ----------
+        sites : str, sequence of str or sequence of bool
+            A label, several labels, or one True or False for each site.
+
+        Returns
+        -------
+        Counts
+            The other sites, in their order.
+        """
         return self.select(positions=np.delete(np.arange(len(self.sites)), self._positions(sites)))
 
     def _positions(self, sites: Any) -> NDArray[np.intp]:
@@ -164,7 +197,10 @@ class Counts:
     def to_frame(self) -> pd.DataFrame:
         """Give the long form: site, year, visit, stage (with classes), count and covariates.
 
-        A missed visit has a row too, with NaN for its count.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each entry of `values`. A missed visit has one too, with NaN for its count.
         """
         axes = self._axes()
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
@@ -179,6 +215,24 @@ class Counts:
 
         Text that a spreadsheet would run as a formula, or that would be read back as a number or
         as missing, gets a leading apostrophe, which `read_counts` takes off again.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The file to write. If writing fails, an earlier file of that name stays as it was.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no `path`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> print(sp.Counts([[[3, None]]], sites=["bog"], periods=[2020]).to_csv())
+        site,year,visit,count
+        bog,2020,1,3
+        bog,2020,2,NA
         """
         return write_csv(self.to_frame().astype({"count": "Int64"}), KEY_COLUMNS, path)
 

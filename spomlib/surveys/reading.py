@@ -54,44 +54,53 @@ def read_counts(
 
     Parameters
     ----------
-    source
-        A path, an open file or a DataFrame, of at most 100 MB and 20 million cells.
-    site, year, visit, stage, count
-        The columns, where their names are not the usual ones. `count` may list the columns of a
-        wide table, in the order of time. `stage` may list columns that each count one stage.
-    visits, first_year
+    source : str, path, file or pandas.DataFrame
+        The table, of at most 100 MB and 20 million cells.
+    site, year, visit : str, optional
+        The columns, where their names are not the usual ones. `year` may name a column of dates.
+    stage : str or list of str, optional
+        The column of stages, or several columns that each count one stage.
+    count : str or list of str, optional
+        The column of counts, or the columns of a wide table, in the order of time.
+    visits, first_year : int, optional
         For a wide table whose column names hold no year: the number of visits in each year, and
         the first year (1 unless given).
-    covariates
+    covariates : str or list of str, optional
         The covariates to keep. By default, all.
-    site_covariates
+    site_covariates : str or list of str, optional
         The covariates that may not change within a site. By default these are elevation, latitude
         and longitude, and any that differs between sites and changes within hardly any.
-    text
+    text : str or list of str, optional
         Covariates to keep exactly as written, such as codes that look like numbers.
-    missing
+    missing : str, float or list, optional
         Further marks for a missing value, such as ``"-"`` or ``-999``.
-    sheet
+    sheet : str, optional
         The sheet of a workbook in which several hold counts.
-    encoding
+    encoding : str, optional
         For text that is neither UTF-8 nor UTF-16. Without it, Windows-1252 is used with a warning.
-    decimal
+    decimal : str, optional
         ``"."`` or ``","``, where the file leaves a number such as 1,250 in doubt.
-    attributes
+    attributes : str, path, file or pandas.DataFrame, optional
         A second table, with a row for each site, whose columns become covariates. It is joined by
         the sites' names, and must have them all.
-    where
+    where : dict, optional
         The rows to keep, such as ``{"species": "wren"}``. A list keeps any of its values.
-    header
+    header : bool, optional
         False where the file has none: its columns are then V1, V2, ... True where the header is
         numbers that look like counts.
-    sites_across
+    sites_across : bool, optional
         True where each column of counts is a site, and False where they are visits to one site.
-    day_first
+    day_first : bool, optional
         Whether 01/02/2015 is in February, where no date in the file settles it.
-    fill_zeros
+    fill_zeros : bool, default False
         For a table of sightings alone: a survey without a row, or a blank in a wide table, is a
         count of 0, if some site has a row for that visit. NA stays a missed visit.
+
+    Returns
+    -------
+    Counts
+        Of shape (site, period, visit), or (site, period, visit, class) if there are stages. It has
+        a period for every year from the first to the last, surveyed or not.
 
     Raises
     ------
@@ -100,13 +109,27 @@ def read_counts(
 
     Examples
     --------
+    A wide table, with decimal commas, a missed visit and a year without a survey:
+
     >>> import io
-    >>> read_counts(io.StringIO('''Plot;Forest;2019;2020;2022
+    >>> import spomlib as sp
+    >>> sp.read_counts(io.StringIO('''Plot;Forest;2019;2020;2022
     ... 007;0,35;4;NA;6
     ... 012;0,8;0;1;3'''))
     Counts: 2 sites, 4 periods (2019 to 2022), 1 visit
       5 counts from 0 to 6, 3 missing
       covariates: Forest (by site)
+
+    One species from a list of sightings. In 2021 the fen was surveyed, and had no wrens:
+
+    >>> sightings = io.StringIO('''site,year,species,count
+    ... bog,2020,wren,3
+    ... bog,2021,wren,1
+    ... fen,2020,wren,2
+    ... fen,2021,robin,5''')
+    >>> wrens = sp.read_counts(sightings, where={"species": "wren"}, fill_zeros=True)
+    >>> wrens.values[:, :, 0].tolist()
+    [[3.0, 1.0], [2.0, 0.0]]
     """
     given = {
         k: x for k, x in locals().items() if x is not None and k not in ("source", "attributes")
