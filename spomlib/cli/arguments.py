@@ -22,7 +22,7 @@ RATES = {
 }
 
 #: The options of `OpenPopulation`, each with its choices. The first is the default.
-LAWS = {
+COMPONENTS = {
     "dynamics": ["constant", "notrend", "autoreg", "trend", "ricker", "gompertz"],
     "initial": ["poisson", "negative_binomial", "zero_inflated"],
     "arrivals": ["poisson", "negative_binomial"],
@@ -65,7 +65,7 @@ def as_flags(text: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name, _, value = match.groups()
-        if name in (*RATES, *landscape.RATES, *LAWS, "method", "unclassified"):
+        if name in (*RATES, *landscape.RATES, *COMPONENTS, "method", "unclassified"):
             return f"{_flag(name)} {shlex.quote(value)}"
         return f"--rate {shlex.quote(f'{name}={value}')}" if value.startswith("~") else match[0]
 
@@ -123,12 +123,12 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_model(command: argparse.ArgumentParser, about_rates: str) -> Any:
     model = command.add_argument_group("model")
-    for name, choices in LAWS.items():
+    for name, choices in COMPONENTS.items():
         model.add_argument(_flag(name), choices=choices, help=f"default: {choices[0]}")
     stages = ["juvenile_adult", "salamander"]
     model.add_argument("--life-cycle", choices=stages, help="a model with stages instead")
-    unstaged = "with stages, the class of the animals whose stage was not told"
-    model.add_argument("--unclassified", metavar="NAME", help=unstaged)
+    unclassified = "with stages, the class of the animals whose stage was not told"
+    model.add_argument("--unclassified", metavar="NAME", help=unclassified)
     breeding = "with stages, who breeds in a year: all that begin it (default), or its survivors"
     model.add_argument("--breeders", choices=["all", "survivors"], help=breeding)
     rates = command.add_argument_group("rates", about_rates)

@@ -21,7 +21,7 @@ from spomlib.models.stages.stage_population import StagePopulation
 from spomlib.surveys.writing import write_whole
 
 from . import findings, landscape, reading, tables
-from .arguments import LAWS, RATES, as_flags
+from .arguments import COMPONENTS, RATES, as_flags
 
 #: For `simulate`, by a rate's name or its first word, and where the dynamics call for another.
 _PLAUSIBLE = {
@@ -104,10 +104,10 @@ def _model(options: Namespace) -> tuple[HiddenMarkovModel, dict[str, Any]]:
         rates[name] = value
     if patches := landscape.model(options):
         return patches, rates
-    laws, of_stages = _given(options, *LAWS), _given(options, "method", *_OF_STAGES)
+    components, of_stages = _given(options, *COMPONENTS), _given(options, "method", *_OF_STAGES)
     if options.life_cycle:
-        if laws:
-            raise ValueError(f"--{next(iter(laws))} does not apply with --life-cycle")
+        if components:
+            raise ValueError(f"--{next(iter(components))} does not apply with --life-cycle")
         return getattr(StagePopulation, options.life_cycle)(**of_stages), rates
     if of_stages.get("method", "exact") != "exact":
         raise ValueError(
@@ -115,7 +115,7 @@ def _model(options: Namespace) -> tuple[HiddenMarkovModel, dict[str, Any]]:
         )
     for name in _given(options, *_OF_STAGES):
         raise ValueError(f"--{name} needs --life-cycle")
-    return OpenPopulation(**laws), rates
+    return OpenPopulation(**components), rates
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pytest
 
 import spomlib as sp
 from spomlib.cli import main, tables
-from spomlib.cli.arguments import LAWS, as_flags
+from spomlib.cli.arguments import COMPONENTS, as_flags
 from spomlib.models.components.distributions import ARRIVALS
 from spomlib.models.components.dynamics import DYNAMICS
 from spomlib.models.components.observations import OBSERVATIONS
@@ -173,8 +173,11 @@ def test_a_warning_of_the_forecast_reaches_the_output(run):
 
 
 def test_the_flags_offer_every_law():
-    assert LAWS["dynamics"] == list(DYNAMICS)
-    assert (LAWS["arrivals"], LAWS["observation"]) == (list(ARRIVALS), list(OBSERVATIONS))
+    assert COMPONENTS["dynamics"] == list(DYNAMICS)
+    assert (COMPONENTS["arrivals"], COMPONENTS["observation"]) == (
+        list(ARRIVALS),
+        list(OBSERVATIONS),
+    )
 
 
 def test_json_has_no_infinity(run, tmp_path):

@@ -61,13 +61,13 @@ class Assembly:
             self._fill_zeros(np.isnan(counts) & ~(tidy.wide & (keys["count"].cells == "")))
 
     def counts(self, attributes: Table, key: str) -> Counts:
-        sites, staged = self.axes["site"], "stage" in self.tidy.keys
+        sites, by_stage = self.axes["site"], "stage" in self.tidy.keys
         if unseen := [sites[i] for i in np.flatnonzero(np.isnan(self.values).all(axis=(1, 2, 3)))]:
             warn(f"These sites have no counts at all, and were kept: {listed(unseen)}.")
         covariates = self._covariates(joined(attributes, key, sites, self.options))
-        values = self.values if staged else self.values[..., 0]
+        values = self.values if by_stage else self.values[..., 0]
         _, years, visits, stages = map(tuple, self.axes.values())
-        classes, reading = stages if staged else None, self._account(list(covariates))
+        classes, reading = stages if by_stage else None, self._account(list(covariates))
         return Counts(values, sites, years, visits, classes, covariates, reading=reading)
 
     def _covariates(self, extra: Table) -> dict[str, Any]:
