@@ -1,9 +1,9 @@
 """The `spomlib` command. Nothing heavy is imported until the arguments are known to be good.
 
-`arguments` builds the parser, and rewrites the library's messages in terms of flags. Three modules
-each add a group of flags and act on it: `reading` for the file of counts, `landscape` for patch
-occupancy, and `findings` for forecasts. `commands` runs ``fit`` and ``simulate``. `tables` formats
-the results as text, and `report` as one HTML page.
+`arguments` holds the flags, and rewrites the library's messages in terms of them. `commands` runs
+``fit`` and ``simulate``. `findings` gathers what is told beyond the estimates, such as a forecast,
+and `landscape` adds to that for patches on a map. `tables` formats the results as text, and
+`report` as one HTML page.
 
 Start with `fit`, in `commands`.
 """

@@ -1,11 +1,10 @@
-"""The command's flags."""
+"""The command's flags, and the library's messages in terms of them."""
 
 import argparse
+import json
 import re
 import shlex
 from typing import Any
-
-from . import findings, landscape, reading
 
 RATES = {
     "abundance": "the mean number of animals at a site in the first year",
@@ -20,6 +19,13 @@ RATES = {
     "arrival_dispersion": "of negative binomial arrivals; the lower, the more overdispersed",
     "detection_dispersion": "of beta-binomial visits; the lower, the more overdispersed",
 }
+OCCUPANCY_RATES = {
+    "occupancy": "the probability of being occupied in the first year",
+    "colonization": "the probability of colonization that does not depend on other patches",
+    "beta": "a patch's weight as a target of colonists",
+    "emission": "a patch's weight as a source of colonists",
+    "distance": "the scale of the dispersal kernel",
+}
 
 #: The options of `OpenPopulation`, each with its choices. The first is the default.
 COMPONENTS = {
@@ -29,16 +35,51 @@ COMPONENTS = {
     "observation": ["binomial", "beta_binomial", "removal", "presence"],
 }
 
-#: The library's advice that is no keyword with a value, and what takes its place.
-_ADVICE: dict[str, Any] = {
-    r"covariates=\{'(.+?)': \.\.\.\}": lambda match: f"--future {shlex.quote(match[1])} VALUE",
-    "it as a column of patches, or (?=its)": "",
-    "give it as a column of patches": "only a --scenario with that column has a capacity",
-    "take fewer paths": "forecast fewer years",
-    ", or take the estimates as known with draws=0": "",
-    "OpenPopulation with (?=--)": "",
-    r"or PatchOccupancy\b": "or --phases simultaneous",
-    r"(--[\w-]+)( \S+)? \(\1( \S+)?\)": r"\1\2",  # The message gave the flag itself.
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+_LIST = {"nargs": "+", "action": "extend"}
+
+#: The arguments of `read_counts`, each with its help and with what else argparse needs.
+READING: dict[str, tuple[str, dict[str, Any]]] = {
+    "site": ("the column of sites", {}),
+    "year": ("the column of years", {}),
+    "visit": ("the column of visits", {}),
+    "stage": ("the column of stages, or one column of counts for each stage", _LIST),
+    "count": ("the column of counts, or those of a wide table", _LIST),
+    "visits": (
+        "visits a year, in a wide table whose names hold no year",
+        {"type": int, "metavar": "N"},
+    ),
+    "first_year": ("the first year of such a table", {"type": int, "metavar": "YEAR"}),
+    "covariates": ("the covariates to keep (default: all)", {"nargs": "*"}),
+    "site_covariates": ("the covariates that may not change within a site", {"nargs": "*"}),
+    "text": ("covariates to keep as text", _LIST),
+    "missing": ("further marks for a missing value", _LIST | {"metavar": "MARK"}),
+    "sheet": ("the sheet of a workbook", {}),
+    "encoding": ("such as cp1250", {}),
+    "decimal": ("the decimal mark, . or ,", {"metavar": "MARK"}),
+    "attributes": ("a second table, with covariates of the sites", {"metavar": "FILE"}),
+    "where": (
+        "keep only these rows, such as species=wren; repeat it for more",
+        {"action": "append", "type": pair, "metavar": "NAME=VALUE"},
+    ),
+}
+
+#: The flags that take no value, each with the argument that it sets, and its help.
+SWITCHES = {
+    "--no-header": ("header", False, "the file has no header: its columns are V1, V2, ..."),
+    "--header": ("header", True, "the first row is the header, though it looks like counts"),
+    "--sites-across": ("sites_across", True, "each column of counts is a site"),
+    "--visits-across": ("sites_across", False, "the columns of counts are visits to one site"),
+    "--day-first": ("day_first", True, "01/02/2015 is in February"),
+    "--month-first": ("day_first", False, "01/02/2015 is in January"),
+    "--fill-zeros": ("fill_zeros", True, "a survey without a row is a count of 0"),
 }
 
 
@@ -54,23 +95,47 @@ def rate(text: str) -> str | float:
 
 
 def named_rate(text: str) -> tuple[str, str | float]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    name, value = pair(text)
     return name.strip(), rate(value)
+
+
+def _where_flag(match: re.Match[str]) -> str:
+    ((name, value),) = json.loads(match[1]).items()
+    return f"--where {shlex.quote(f'{name}={value}')}"
+
+
+def _model_flag(match: re.Match[str]) -> str:
+    name, _, value = match.groups()
+    if name in (*RATES, *OCCUPANCY_RATES, *COMPONENTS, "method", "unclassified"):
+        return f"{flag(name)} {shlex.quote(value)}"
+    return f"--rate {shlex.quote(f'{name}={value}')}" if value.startswith("~") else match[0]
+
+
+#: What a message of the library may say, and what takes its place. They apply in this order.
+_REWRITES: dict[str, Any] = {
+    "degrees=True": "--degrees",
+    "degrees=False": "--no-degrees",
+    r'\bwhere=(\{"(?:[^"\\]|\\.)*": "(?:[^"\\]|\\.)*"\})': _where_flag,
+    rf"(?<![\w'-])({'|'.join(READING)})=(?:(\d+|'[^']*')|(?=[\s.,:;)]|$))": (
+        lambda match: f"{flag(match[1])} {match[2] or ''}".strip()
+    ),
+    r"""\b(\w+)=(["'])(.+?)\2""": _model_flag,
+    r"covariates=\{'(.+?)': \.\.\.\}": lambda match: f"--future {shlex.quote(match[1])} VALUE",
+    "it as a column of patches, or (?=its)": "",
+    "give it as a column of patches": "only a --scenario with that column has a capacity",
+    "take fewer paths": "forecast fewer years",
+    ", or take the estimates as known with draws=0": "",
+    "OpenPopulation with (?=--)": "",
+    r"or PatchOccupancy\b": "or --phases simultaneous",
+    r"(--[\w-]+)( \S+)? \(\1( \S+)?\)": r"\1\2",  # The message gave the flag itself.
+}
 
 
 def as_flags(text: str) -> str:
     """A message of the library, with its arguments written as they are typed here."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, _, value = match.groups()
-        if name in (*RATES, *landscape.RATES, *COMPONENTS, "method", "unclassified"):
-            return f"{_flag(name)} {shlex.quote(value)}"
-        return f"--rate {shlex.quote(f'{name}={value}')}" if value.startswith("~") else match[0]
-
-    text = re.sub(r"""\b(\w+)=(["'])(.+?)\2""", flag, reading.with_flags(text))
-    for pattern, typed in _ADVICE.items():
+    for switch, (name, value, _) in SWITCHES.items():
+        text = text.replace(f"{name}={value}", switch)
+    for pattern, typed in _REWRITES.items():
         text = re.sub(pattern, typed, text)
     return text
 
@@ -103,9 +168,12 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         help="with stages, exact (default) or saddlepoint; with patches, auto, exact or mean_field",
     )
-    findings.add_flags(fit)
-    landscape.add_flags(fit, rate)
-    reading.add_flags(fit)
+    add = fit.add_argument_group("forecast", "For any model. The seed is fixed.").add_argument
+    add("--forecast", type=int, metavar="YEARS", help="a population viability analysis")
+    future = "a covariate that varies over the years: one value, or one for each year's step"
+    add("--future", nargs="+", action="append", metavar=("NAME", "VALUE"), help=future)
+    _add_occupancy(fit)
+    _add_reading(fit)
 
     about = "write a simulated survey, in the form that fit reads"
     simulate = commands.add_parser("simulate", help=about, description=about, allow_abbrev=False)
@@ -114,7 +182,7 @@ def parser() -> argparse.ArgumentParser:
     )
     for name, default in (("sites", 50), ("years", 8), ("visits", 3)):
         simulate.add_argument(
-            _flag(name), type=int, default=default, metavar="N", help=f"default: {default}"
+            flag(name), type=int, default=default, metavar="N", help=f"default: {default}"
         )
     simulate.add_argument("--seed", type=int, metavar="N", help="for the same survey every time")
     _add_model(simulate, "Numbers. Any not given take plausible values, which are printed.")
@@ -124,7 +192,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_model(command: argparse.ArgumentParser, about_rates: str) -> Any:
     model = command.add_argument_group("model")
     for name, choices in COMPONENTS.items():
-        model.add_argument(_flag(name), choices=choices, help=f"default: {choices[0]}")
+        model.add_argument(flag(name), choices=choices, help=f"default: {choices[0]}")
     stages = ["juvenile_adult", "salamander"]
     model.add_argument("--life-cycle", choices=stages, help="a model with stages instead")
     unclassified = "with stages, the class of the animals whose stage was not told"
@@ -133,7 +201,7 @@ def _add_model(command: argparse.ArgumentParser, about_rates: str) -> Any:
     model.add_argument("--breeders", choices=["all", "survivors"], help=breeding)
     rates = command.add_argument_group("rates", about_rates)
     for name, meaning in RATES.items():
-        rates.add_argument(_flag(name), type=rate, metavar="RATE", help=meaning)
+        rates.add_argument(flag(name), type=rate, metavar="RATE", help=meaning)
     rates.add_argument(
         "--rate", type=named_rate, action="append", default=[], metavar="NAME=RATE",
         help="any rate by name, such as survival_adult=0.7",
@@ -141,5 +209,30 @@ def _add_model(command: argparse.ArgumentParser, about_rates: str) -> Any:
     return model
 
 
-def _flag(name: str) -> str:
+def _add_occupancy(command: argparse.ArgumentParser) -> None:
+    about = "For records of 0 and 1. Either of --coordinates and --phases chooses this model."
+    add = command.add_argument_group("patch occupancy", about).add_argument
+    add("--coordinates", nargs=2, metavar=("X", "Y"), help="the columns of the patches' positions")
+    phases = (
+        "CE (default): colonization, then extinction; simultaneous: both at once, as in the "
+        "dynamic occupancy model; rescue: with a rescue effect"
+    )
+    add("--phases", choices=["CE", "simultaneous", "rescue"], help=phases)
+    add("--kernel", choices=["exponential", "gaussian"], help="of dispersal; default: exponential")
+    degrees = "whether X and Y are longitude and latitude, where their names do not tell"
+    add("--degrees", action=argparse.BooleanOptionalAction, help=degrees)
+    for name, meaning in OCCUPANCY_RATES.items():
+        add(f"--{name}", type=rate, metavar="RATE", help=meaning)
+    add("--scenario", metavar="FILE", help="the attributes with patches removed, added or changed")
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading", "The usual column names need none of these.")
+    for name, (text, more) in READING.items():
+        group.add_argument(flag(name), help=text, **{"metavar": "NAME", **more})
+    for switch, (name, value, text) in SWITCHES.items():
+        group.add_argument(switch, dest=name, action="store_const", const=value, help=text)
+
+
+def flag(name: str) -> str:
     return "--" + name.replace("_", "-")

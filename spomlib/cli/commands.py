@@ -16,12 +16,15 @@ from spomlib.fitting.results.estimates import printed
 from spomlib.fitting.results.fit import Fit
 from spomlib.fitting.results.interpretation import far_intercepts
 from spomlib.models.base import HiddenMarkovModel
+from spomlib.models.occupancy.patch_occupancy import PatchOccupancy
 from spomlib.models.one_stage.open_population import OpenPopulation
 from spomlib.models.stages.stage_population import StagePopulation
+from spomlib.surveys.counts import Counts
+from spomlib.surveys.reading import read_counts
 from spomlib.surveys.writing import write_whole
 
-from . import findings, landscape, reading, tables
-from .arguments import COMPONENTS, RATES, as_flags
+from . import findings, landscape, tables
+from .arguments import COMPONENTS, OCCUPANCY_RATES, RATES, READING, SWITCHES, as_flags, flag
 
 #: For `simulate`, by a rate's name or its first word, and where the dynamics call for another.
 _PLAUSIBLE = {
@@ -34,16 +37,16 @@ _OF_STAGES = "unclassified", "breeders"
 
 
 def fit(options: Namespace) -> None:
-    model, rates = _model(options)
+    rates, model = _rates(options), _model(options)
     findings.check_flags(options)
     outputs = [Path(path) for path in (options.report, options.save) if path]
     for source in filter(None, (options.file, options.attributes, options.scenario)):
         _check_outputs(outputs, Path(source))
-    counts, about_file = reading.read(options)
+    counts, about_file = read(options)
     warnings.simplefilter("ignore", FitWarning)  # Every form of the output carries them.
     found = model.fit(counts, **rates)
-    if not quiet():
-        reading.tell(counts)
+    # After the fit, so that an error is one line.
+    tell("\n  ".join(["the table was read thus", *counts.reading]))
     more = landscape.findings(found, options) if options.coordinates else findings.Findings()
     if options.forecast and not options.coordinates:
         more.add_forecast(found, options)
@@ -63,8 +66,8 @@ def fit(options: Namespace) -> None:
     elif refits is not None:
         print("", tables.refits_as_text(refits, found), sep="\n")
     elif len(failing := found.checks().query("verdict == 'fails' and option != ''")):
-        flag = as_flags(failing.sort_values("p_value")["option"].iloc[0])
-        tell(f"try {flag}, or --sensitivity to see how much the answers move")
+        remedy = as_flags(failing.sort_values("p_value")["option"].iloc[0])
+        tell(f"try {remedy}, or --sensitivity to see how much the answers move")
     if options.report:
         from .report import page
 
@@ -75,7 +78,7 @@ def fit(options: Namespace) -> None:
 
 
 def simulate(options: Namespace) -> None:
-    model, given = _model(options)
+    given, model = _rates(options), _model(options)
     if options.file and Path(options.file).suffix.lower() in (".xlsx", ".xls", ".tsv"):
         raise ValueError(f"simulate writes CSV, so {options.file} would be misnamed")
     if options.seed is not None and options.seed < 0:
@@ -95,27 +98,51 @@ def simulate(options: Namespace) -> None:
         print(f"Simulated {model!r} with {values}", file=sys.stderr)
 
 
-def _model(options: Namespace) -> tuple[HiddenMarkovModel, dict[str, Any]]:
-    flags = (*RATES, *landscape.RATES)
-    rates = {name: value for name in flags if (value := getattr(options, name, None)) is not None}
+def read(options: Namespace) -> tuple[Counts, list[str]]:
+    """The counts in `options.file`, and the warnings about it. These are also issued."""
+    given = _given(options, *READING, *(name for name, _, _ in SWITCHES.values()))
+    given["where"] = {}
+    for name, value in options.where or ():
+        given["where"].setdefault(name, []).append(value)
+    source = sys.stdin.buffer if options.file == "-" else options.file
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            counts = read_counts(source, **given)
+    finally:  # a warning may explain the error that follows it
+        about_file = [str(warning.message) for warning in caught]
+        for message in about_file:
+            warnings.warn(message, stacklevel=1)
+    return counts, about_file
+
+
+def _rates(options: Namespace) -> dict[str, Any]:
+    rates = _given(options, *RATES, *OCCUPANCY_RATES)
     for name, value in options.rate:
         if name in rates or name in ("counts", "self"):
             raise ValueError(f"the rate {name} is given twice, or is no rate")
         rates[name] = value
-    if patches := landscape.model(options):
-        return patches, rates
-    components, of_stages = _given(options, *COMPONENTS), _given(options, "method", *_OF_STAGES)
+    return rates
+
+
+def _model(options: Namespace) -> HiddenMarkovModel:
+    def refuse(cause: str, *names: str) -> None:
+        for name in _given(options, *names):
+            raise ValueError(f"{flag(name)} {cause}")
+
+    of_patches = _given(options, "coordinates", "phases", "kernel", "degrees")
+    of_stages, method = _given(options, *_OF_STAGES), _given(options, "method")
+    if "coordinates" not in of_patches:
+        refuse("needs --coordinates", "kernel", "degrees", "scenario")
+    if of_patches:
+        refuse("does not apply to patch occupancy", *COMPONENTS, "life_cycle", *_OF_STAGES)
+        return PatchOccupancy(**of_patches, **method)
     if options.life_cycle:
-        if components:
-            raise ValueError(f"--{next(iter(components))} does not apply with --life-cycle")
-        return getattr(StagePopulation, options.life_cycle)(**of_stages), rates
-    if of_stages.get("method", "exact") != "exact":
-        raise ValueError(
-            f"a model with one stage is always exact, so has no --method {options.method}"
-        )
-    for name in _given(options, *_OF_STAGES):
-        raise ValueError(f"--{name} needs --life-cycle")
-    return OpenPopulation(**components), rates
+        refuse("does not apply with --life-cycle", *COMPONENTS)
+        return getattr(StagePopulation, options.life_cycle)(**of_stages, **method)
+    if (asked := method.get("method", "exact")) != "exact":
+        raise ValueError(f"a model with one stage is always exact, so has no --method {asked}")
+    refuse("needs --life-cycle", *_OF_STAGES)
+    return OpenPopulation(**_given(options, *COMPONENTS))
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
@@ -152,11 +179,5 @@ def _as_data(found: Fit, about_file: list[str], refits: pd.DataFrame | None) -> 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
     """JSON has no infinity, so an unbounded number is null, beside the note that explains it."""
-    rows = table.reset_index(drop=table.index.names == [None]).to_dict("records")
-    return [
-        {
-            name: None if isinstance(x, float) and not math.isfinite(x) else x
-            for name, x in row.items()
-        }
-        for row in rows
-    ]
+    rows = table.reset_index(drop=table.index.names == [None])
+    return rows.replace([math.inf, -math.inf, math.nan], None).to_dict("records")

@@ -10,13 +10,6 @@ from typing import Any
 from spomlib.common.limits import MAX_STEPS, refuse_over
 
 
-def add_flags(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("forecast", "For any model. The seed is fixed.").add_argument
-    add("--forecast", type=int, metavar="YEARS", help="a population viability analysis")
-    future = "a covariate that varies over the years: one value, or one for each year's step"
-    add("--future", nargs="+", action="append", metavar=("NAME", "VALUE"), help=future)
-
-
 def check_flags(options: argparse.Namespace) -> None:
     if options.forecast is not None and options.forecast < 1:
         raise ValueError(f"--forecast must be at least 1, not {options.forecast}")

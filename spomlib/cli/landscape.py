@@ -1,59 +1,18 @@
-"""`spomlib fit` for patch occupancy: its flags, and what it tells of a landscape."""
+"""What `spomlib fit` tells of a landscape of patches."""
 
 import argparse
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from spomlib.surveys.options import Options
+from spomlib.surveys.reading import read_sites
+
 from .findings import Findings
-
-RATES = {
-    "occupancy": "the probability of being occupied in the first year",
-    "colonization": "the probability of colonization that does not depend on other patches",
-    "beta": "a patch's weight as a target of colonists",
-    "emission": "a patch's weight as a source of colonists",
-    "distance": "the scale of the dispersal kernel",
-}
-
-
-def add_flags(command: argparse.ArgumentParser, rate: Callable[[str], Any]) -> None:
-    about = "For records of 0 and 1. Either of --coordinates and --phases chooses this model."
-    add = command.add_argument_group("patch occupancy", about).add_argument
-    add("--coordinates", nargs=2, metavar=("X", "Y"), help="the columns of the patches' positions")
-    phases = (
-        "CE (default): colonization, then extinction; simultaneous: both at once, as in the "
-        "dynamic occupancy model; rescue: with a rescue effect"
-    )
-    add("--phases", choices=["CE", "simultaneous", "rescue"], help=phases)
-    add("--kernel", choices=["exponential", "gaussian"], help="of dispersal; default: exponential")
-    degrees = "whether X and Y are longitude and latitude, where their names do not tell"
-    add("--degrees", action=argparse.BooleanOptionalAction, help=degrees)
-    for name, meaning in RATES.items():
-        add(f"--{name}", type=rate, metavar="RATE", help=meaning)
-    add("--scenario", metavar="FILE", help="the attributes with patches removed, added or changed")
-
-
-def model(options: argparse.Namespace) -> Any:
-    """The model that the flags ask for, or None if they ask for one of counts."""
-    from spomlib.models.occupancy.patch_occupancy import PatchOccupancy
-
-    given = {name: value for name, value in vars(options).items() if value is not None}
-    for name in ("kernel", "degrees", "scenario"):
-        if name in given and "coordinates" not in given:
-            raise ValueError(f"--{name} needs --coordinates")
-    if not given.keys() & {"coordinates", "phases"}:
-        return None
-    of_stages = "life_cycle", "unclassified", "breeders"
-    for name in ("dynamics", "initial", "arrivals", "observation", *of_stages):
-        if name in given:
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to patch occupancy")
-    names = given.keys() & {"coordinates", "phases", "kernel", "degrees", "method"}
-    return PatchOccupancy(**{name: given[name] for name in names})
 
 
 def findings(fit: Any, options: argparse.Namespace) -> Findings:
-    import numpy as np
-
     found = Findings()
     caption = f"The probability that each patch was occupied in {fit.counts.periods[-1]}."
     found.figures[caption] = fit.plot_map
@@ -72,9 +31,6 @@ def findings(fit: Any, options: argparse.Namespace) -> Findings:
         )
     _describe(found, "as surveyed", fit, None, options)
     if options.scenario:
-        from spomlib.surveys.options import Options
-        from spomlib.surveys.reading import read_sites
-
         now = fit.patches
         text = tuple(name for name in now if now[name].dtype.kind != "f")
         marks = {"decimal": options.decimal, "missing": tuple(options.missing or ())}

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spomlib as sp
-from spomlib.cli import main, reading
-from spomlib.cli.arguments import parser
+from spomlib.cli import commands, main
+from spomlib.cli.arguments import as_flags, parser
 from spomlib.surveys.options import Options
 from spomlib.surveys.reading import read_sites
 
@@ -428,7 +428,7 @@ def test_the_flags(capsys, tmp_path, monkeypatch):
 )
 def test_each_flag_reads_as_its_argument_does(name, flags, options):
     path = FILES / f"{name}.csv"
-    counts, _ = reading.read(parser().parse_args(["fit", str(path), *flags.split()]))
+    counts, _ = commands.read(parser().parse_args(["fit", str(path), *flags.split()]))
     expected = sp.read_counts(path, **options)
     assert (counts.to_csv(), counts.reading) == (expected.to_csv(), expected.reading)
 
@@ -517,5 +517,5 @@ def test_a_header_over_row_names_is_found_though_its_counts_are_not():
 
 
 def test_a_named_column_in_a_message_becomes_a_flag():
-    message = reading.with_flags("give year='Jahr' and sites_across=True")
+    message = as_flags("give year='Jahr' and sites_across=True")
     assert message == "give --year 'Jahr' and --sites-across"
