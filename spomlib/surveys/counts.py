@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .options import plural
-from .sheets.cells import holds_dates
-from .writing import write_csv
+from .sheets.cells import escaped, holds_dates
+from .writing import write_whole
 
 KEY_COLUMNS = ("site", "year", "visit", "stage", "count")
 LARGEST_COUNT = 2**53  # a float holds every whole number up to here
@@ -234,7 +235,20 @@ class Counts:
         bog,2020,1,3
         bog,2020,2,NA
         """
-        return write_csv(self.to_frame().astype({"count": "Int64"}), KEY_COLUMNS, path)
+        frame = self.to_frame().astype({"count": "Int64"})
+        for name in frame.select_dtypes(exclude="number"):
+            frame[name] = frame[name].map(partial(escaped, label=name in KEY_COLUMNS))
+        safe = frame.rename(columns=partial(escaped, label=True))
+        text = safe.to_csv(index=False, na_rep="NA", lineterminator="\n", float_format=_shortest)
+        if path is None:
+            return text
+        # Without the mark, Excel reads UTF-8 as a Windows code page.
+        write_whole(path, text if text.isascii() else "\ufeff" + text)
+        return None
+
+
+def _shortest(value: Any) -> str:
+    return repr(float(value)).removesuffix(".0")
 
 
 def _as_floats(given: Any) -> NDArray[np.float64]:

@@ -143,10 +143,7 @@ def paired(choices: Mapping[str, Iterable[Any]], attributes: Columns) -> tuple[s
             merit[name, key] = (
                 (sure, sure and column.numbers_the_rows()),  # first, what is no accident
                 (share, share == 1 and bool(name)),  # then most sites, by a column if one has all
-                (
-                    bool(candidates("site", [key])),
-                    key not in row_names,
-                ),  # then a usual name, or any
+                (bool(candidates("site", [key])), key not in row_names),  # then by its name
             )
     highest = max(merit.values())
     best = [pair for pair in merit if merit[pair] == highest]

@@ -179,6 +179,11 @@ def needs_escape(text: str, *, label: bool = False) -> bool:
     return (bare != text or not label) and (is_number(core) or core in TRUTH)
 
 
+def escaped(value: Any, *, label: bool) -> Any:
+    """Put an apostrophe before text that would be taken for something else."""
+    return f"'{value}" if isinstance(value, str) and needs_escape(value, label=label) else value
+
+
 def unescaped(cell: Cell) -> str:
     """Take off what marks a cell as text: the apostrophe of '=a but not of 't Zand, or ="007"."""
     text = str(cell)
