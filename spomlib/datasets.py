@@ -119,8 +119,8 @@ def aland_landscape(*, complete: bool = False) -> Counts:
 
     Parameters
     ----------
-    complete : bool, default False
-        Keep only the 1,931 patches that were surveyed in every year.
+    complete : bool
+        If True, only the 1,931 patches that were surveyed in every year. By default, all.
 
     Returns
     -------

@@ -27,22 +27,22 @@ class Counts:
 
     Parameters
     ----------
-    values : array_like
+    values : numpy.ndarray or list
         Whole numbers from 0, of shape (site, period, visit), or (site, period, visit, class) where
         classes are counted apart. A missed visit is NaN or None, and is stored as NaN.
-    sites : sequence of str, optional
+    sites : list[str]
         The labels of the first axis. Like the other labels, they run from 1 unless given.
-    periods : sequence of int, optional
+    periods : list[int]
         Consecutive whole numbers, such as years.
-    visits : sequence of str, optional
+    visits : list[str]
         The labels of the visits.
-    classes : sequence of str, optional
+    classes : list[str]
         The labels of the classes, or None without that axis.
-    covariates : dict, optional
+    covariates : dict
         Arrays by name. Each has three axes (site, period, visit), of length 1 where it does not
         vary; last axes of length 1 may be left out when you give one. Numbers are stored as floats
         with NaN for missing, and text as objects with None.
-    reading : sequence of str, optional
+    reading : list[str]
         For counts as `read_counts` gave them, plain lines that say what it understood: the layout,
         the part that each column played, and what was left out. Otherwise empty.
 
@@ -137,9 +137,9 @@ class Counts:
 
         Parameters
         ----------
-        sites : str, sequence of str or sequence of bool, optional
+        sites : str or list
             A label, several labels, or one True or False for each site.
-        positions : int or sequence of int, optional
+        positions : int or list[int]
             In place of `sites`, indices from 0. A site taken again, as in a bootstrap, is
             labelled "name (2)" and so on.
 
@@ -171,7 +171,7 @@ class Counts:
 
         Parameters
         ----------
-        sites : str, sequence of str or sequence of bool
+        sites : str or list
             A label, several labels, or one True or False for each site.
 
         Returns
@@ -219,8 +219,8 @@ class Counts:
 
         Parameters
         ----------
-        path : str or path, optional
-            The file to write. If writing fails, an earlier file of that name stays as it was.
+        path : str
+            The path to write to. If writing fails, an earlier file of that name stays as it was.
 
         Returns
         -------

@@ -54,47 +54,47 @@ def read_counts(
 
     Parameters
     ----------
-    source : str, path, file or pandas.DataFrame
-        The table, of at most 100 MB and 20 million cells.
-    site, year, visit : str, optional
+    source : str or pandas.DataFrame
+        A path, an open file or a DataFrame, of at most 100 MB and 20 million cells.
+    site, year, visit : str
         The columns, where their names are not the usual ones. `year` may name a column of dates.
-    stage : str or list of str, optional
+    stage : str or list[str]
         The column of stages, or several columns that each count one stage.
-    count : str or list of str, optional
+    count : str or list[str]
         The column of counts, or the columns of a wide table, in the order of time.
-    visits, first_year : int, optional
+    visits, first_year : int
         For a wide table whose column names hold no year: the number of visits in each year, and
         the first year (1 unless given).
-    covariates : str or list of str, optional
+    covariates : str or list[str]
         The covariates to keep. By default, all.
-    site_covariates : str or list of str, optional
+    site_covariates : str or list[str]
         The covariates that may not change within a site. By default these are elevation, latitude
         and longitude, and any that differs between sites and changes within hardly any.
-    text : str or list of str, optional
+    text : str or list[str]
         Covariates to keep exactly as written, such as codes that look like numbers.
-    missing : str, float or list, optional
+    missing : str, float or list
         Further marks for a missing value, such as ``"-"`` or ``-999``.
-    sheet : str, optional
+    sheet : str
         The sheet of a workbook in which several hold counts.
-    encoding : str, optional
+    encoding : str
         For text that is neither UTF-8 nor UTF-16. Without it, Windows-1252 is used with a warning.
-    decimal : str, optional
+    decimal : str
         ``"."`` or ``","``, where the file leaves a number such as 1,250 in doubt.
-    attributes : str, path, file or pandas.DataFrame, optional
+    attributes : str or pandas.DataFrame
         A second table, with a row for each site, whose columns become covariates. It is joined by
         the sites' names, and must have them all.
-    where : dict, optional
+    where : dict
         The rows to keep, such as ``{"species": "wren"}``. A list keeps any of its values.
-    header : bool, optional
+    header : bool
         False where the file has none: its columns are then V1, V2, ... True where the header is
         numbers that look like counts.
-    sites_across : bool, optional
+    sites_across : bool
         True where each column of counts is a site, and False where they are visits to one site.
-    day_first : bool, optional
+    day_first : bool
         Whether 01/02/2015 is in February, where no date in the file settles it.
-    fill_zeros : bool, default False
-        For a table of sightings alone: a survey without a row, or a blank in a wide table, is a
-        count of 0, if some site has a row for that visit. NA stays a missed visit.
+    fill_zeros : bool
+        True for a table of sightings alone: a survey without a row, or a blank in a wide table, is
+        a count of 0, if some site has a row for that visit. NA stays a missed visit.
 
     Returns
     -------
