@@ -1,4 +1,12 @@
-"""The `spomlib` command. Nothing heavy is imported until the arguments are known to be good."""
+"""The `spomlib` command. Nothing heavy is imported until the arguments are known to be good.
+
+`arguments` holds the flags, and rewrites the library's messages in terms of them. `commands` runs
+``fit`` and ``simulate``. `findings` gathers what is told beyond the estimates, such as a forecast,
+and `landscape` adds to that for patches on a map. `tables` formats the results as text, and
+`report` as one HTML page.
+
+Start with `fit`, in `commands`.
+"""
 
 import os
 import sys
