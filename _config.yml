@@ -45,6 +45,6 @@ sphinx:
     autodoc_member_order: bysource
     autodoc_typehints: none
     # Links to other projects' manuals would need the network.
-    nitpick_ignore_regex: [["py:class", "(numpy|pandas|collections)\\..*"]]
+    nitpick_ignore_regex: [["py:class", "(numpy|pandas|matplotlib|collections)\\..*"]]
     napoleon_use_rtype: false
     napoleon_use_ivar: true

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from spomlib.common.progress import quiet, tell
+from spomlib.common.writing import write_whole
 from spomlib.fitting.messages import FitWarning
 from spomlib.fitting.results.estimates import printed
 from spomlib.fitting.results.fit import Fit
@@ -21,7 +22,6 @@ from spomlib.models.one_stage.open_population import OpenPopulation
 from spomlib.models.stages.stage_population import StagePopulation
 from spomlib.surveys.counts import Counts
 from spomlib.surveys.reading import read_counts
-from spomlib.surveys.writing import write_whole
 
 from . import findings, landscape, tables
 from .arguments import COMPONENTS, OCCUPANCY_RATES, RATES, READING, SWITCHES, as_flags, flag

@@ -10,9 +10,6 @@ from spomlib.common.types import Array
 #: Values by name. Each has the axes of its level, of length 1 where it does not vary.
 Rates = Mapping[str, Array]
 
-#: A *size* sets the first period's numbers, a *gain* adds to them, and *growth* multiplies them.
-#: A *dispersion* takes overdispersion away as it rises.
-#: An *inflation* is the probability that a site starts empty, whatever its size.
 Role = Literal[
     "size", "inflation", "survival", "gain", "growth", "detection", "dispersion", "other"
 ]
@@ -26,20 +23,44 @@ AXES: dict[str, tuple[str, ...]] = {
 
 
 class Parameter(NamedTuple):
-    """One named rate of a model."""
+    """One named rate of a model.
+
+    Parameters
+    ----------
+    name : str
+        The keyword under which it takes a value or a formula.
+    link : str
+        "logit" for a probability, and "log" for any other non-negative number.
+    level : str
+        Whether it has one value for the "survey", or for each "site", "interval" or
+        "visit". An interval is the time step from one period to the next.
+    role : str
+        What it does, which the fitter goes by, and never by a name: "size" sets the first
+        period's numbers, "inflation" is the probability that a site starts empty, "gain"
+        adds animals, "growth" multiplies them, and "dispersion" takes overdispersion away
+        as it rises. The rest are "survival", "detection" and, by default, "other".
+    default : float or None
+        The value used where none is given. With None, the caller must give one.
+    estimated : bool
+        Whether `fit` estimates it unasked, as by default. Otherwise it stays at its
+        default.
+    positive : bool
+        Whether 0 is excluded, which by default it is not.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> immigration = sp.Parameter("immigration", "log", "interval", default=0, estimated=False)
+    >>> immigration.role
+    'other'
+    """
 
     name: str
-    #: "logit" marks a probability; "log", any other non-negative number.
     link: Literal["log", "logit"]
-    #: Whether it has one value for the survey, or for each site, interval or visit.
     level: Literal["survey", "site", "interval", "visit"]
-    #: What it does. The fitter goes by this, and never by a name.
     role: Role = "other"
-    #: The value used where none is given. None means that the caller must give one.
     default: float | None = None
-    #: Whether `fit` estimates it unasked. Otherwise it stays at its default.
     estimated: bool = True
-    #: Whether 0 is excluded.
     positive: bool = False
 
     def shape(self, survey: Sequence[int]) -> tuple[int, ...]:

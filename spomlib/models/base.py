@@ -36,21 +36,56 @@ class HiddenMarkovModel(Model, ABC):
 
         Parameters
         ----------
-        counts
-            A `Counts`, a DataFrame, or an array (site, period, visit) with NaN for a missed visit.
-        **rates
-            A value for each parameter. Those of the first period broadcast against (site,), those
-            of the dynamics against (site, interval), and detection against (site, period, visit).
-            Detection may be NaN at a missed visit.
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            An array has the shape (site, period, visit), or (site, period, visit, class) with
+            stages, and NaN for a missed visit.
+        **rates : numpy.typing.ArrayLike
+            A value for each parameter. Those of the first period broadcast against (site,),
+            those of the dynamics against (site, interval), and detection against (site, period,
+            visit). Detection may be NaN at a missed visit.
+
+        Returns
+        -------
+        float
+            The sum over all sites.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4], [6], [3]]]  # one site, three years, one visit a year
+        >>> rates = dict(abundance=8, growth=1.1, detection=0.5)
+        >>> round(sp.OpenPopulation("trend").log_likelihood(counts, **rates), 4)
+        -6.0917
         """
         model, survey, values = self.ready(counts, rates)
         return math.fsum(model.by_site(survey, values))
 
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
-        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+        """The exact derivative of `log_likelihood` by each rate.
 
         The keys come in the model's order, so look them up by name. At a rate of 0 or 1 the
         derivative is one-sided.
+
+        Parameters
+        ----------
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            As in `log_likelihood`.
+        **rates : numpy.typing.ArrayLike
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        dict[str, numpy.ndarray]
+            The derivative by each rate on the natural scale, in the shape that the rate was
+            given.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4], [6], [3]]]  # one site, three years, one visit a year
+        >>> rates = dict(abundance=8, growth=1.1, detection=0.5)
+        >>> sp.OpenPopulation("trend").gradient(counts, **rates)["growth"].round(4).item()
+        -1.6083
         """
         model, survey, values = self.ready(counts, rates)
         given = self.resolve(rates, survey.counts)[1]
@@ -58,9 +93,30 @@ class HiddenMarkovModel(Model, ABC):
         return {name: summed_to(x, np.shape(given.get(name, 0.0))) for name, x in gradient.items()}
 
     def posterior(self, counts: Any, *, filtered: bool = False, **rates: Any) -> Posterior:
-        """The distribution of abundance at each site and period.
+        """The distribution of abundance at each site and period, given the counts.
 
-        It is given all the counts or, with `filtered`, those up to and including that period.
+        Parameters
+        ----------
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            As in `log_likelihood`.
+        filtered : bool
+            Whether each period's distribution is given only the counts up to and including that
+            period. By default it is given them all, which is smoothing.
+        **rates : numpy.typing.ArrayLike
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        Posterior
+            With the shape (site, period), or (site, period, stage).
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4], [6], [3]]]  # one site, three years, one visit a year
+        >>> rates = dict(abundance=8, growth=1.1, detection=0.5)
+        >>> sp.OpenPopulation("trend").posterior(counts, **rates).mean.round(2)
+        array([[8.24, 9.56, 8.26]])
         """
         model, survey, values = self.ready(counts, rates)
         return (model.filter if filtered else model.smooth)(survey, values)
@@ -68,7 +124,35 @@ class HiddenMarkovModel(Model, ABC):
     def simulate(
         self, *, sites: int, periods: int, visits: int = 1, rng: Seed = None, **rates: Any
     ) -> Simulation:
-        """Draw a survey: its `counts`, and the `abundance` behind them."""
+        """Draw a survey from the model.
+
+        Parameters
+        ----------
+        sites : int
+            The number of sites.
+        periods : int
+            The number of primary periods, such as years.
+        visits : int
+            The number of visits in each period, 1 by default.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. With None, each call draws afresh.
+        **rates : numpy.typing.ArrayLike
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        Simulation
+            The `counts`, of shape (site, period, visit), and the `abundance` behind them, of
+            shape (site, period). With stages, each has a further last axis.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> rates = dict(abundance=8, growth=1.1, detection=0.5)
+        >>> survey = sp.OpenPopulation("trend").simulate(sites=20, periods=5, visits=3, **rates)
+        >>> survey.counts.shape, survey.abundance.shape
+        ((20, 5, 3), (20, 5))
+        """
         shape = (sites, periods, visits)
         for name, size in zip(("sites", "periods", "visits"), shape, strict=True):
             if not isinstance(size, int | np.integer) or size < 1:
@@ -84,11 +168,30 @@ class HiddenMarkovModel(Model, ABC):
     def fit(self, counts: Any, **rates: Any) -> Fit:
         """Estimate the rates by maximum likelihood.
 
-        Give a parameter a formula such as ``"~ elevation"`` to estimate it, or a number to hold
-        it fixed. One that is not named is estimated as a constant, except that immigration is 0.
-        A formula may add the random intercepts ``(1|site)`` and ``(1|year)``.
         Probabilities have a logit link, and all else a log link. Where the result should not be
         trusted, it issues a `FitWarning`.
+
+        Parameters
+        ----------
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            As in `log_likelihood`.
+        **rates : str or numpy.typing.ArrayLike
+            A formula such as ``"~ elevation"`` to estimate a rate, or a value to hold it fixed.
+            One that is not named is estimated as a constant, except that immigration is 0. A
+            formula may add the random intercepts ``(1|site)`` and ``(1|year)``.
+
+        Returns
+        -------
+        Fit
+            The estimates, and all that follows from them.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> round(fit.rates["growth"], 2)
+        1.16
         """
         counts = as_counts(counts)
         model, given = self.resolve(rates, counts)

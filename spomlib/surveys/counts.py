@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from spomlib.common.writing import write_whole
+
 from .options import plural
 from .sheets.cells import escaped, holds_dates
-from .writing import write_whole
 
 KEY_COLUMNS = ("site", "year", "visit", "stage", "count")
 LARGEST_COUNT = 2**53  # a float holds every whole number up to here

@@ -1,0 +1,5 @@
+"""What every fit is tested for.
+
+Start with `identifiability`, which reads the curvature at the maximum. `misfit` looks for variation
+that the model lacks, by `score_tests` or, with few sites, by `residuals`.
+"""

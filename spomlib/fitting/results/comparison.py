@@ -28,10 +28,31 @@ def compare(fits: Mapping[str, Estimates] | Sequence[Estimates]) -> pd.DataFrame
 
 
 def likelihood_ratio_test(smaller: Estimates, larger: Estimates) -> pd.Series:
-    """Test a model against one that contains it, giving `statistic`, `df` and `p_value`.
+    """Test a model against one that contains it.
 
     That the one contains the other is for you to know. Where it does so at the end of a rate's
     range, as with no immigration, the p-value is too large: with one such rate, by a factor of 2.
+
+    Parameters
+    ----------
+    smaller : Estimates
+        The fit with fewer coefficients.
+    larger : Estimates
+        A fit to the same counts, whose model contains the smaller one.
+
+    Returns
+    -------
+    pandas.Series
+        The `statistic`, its degrees of freedom `df`, and the `p_value`.
+
+    Examples
+    --------
+    >>> import spomlib as sp
+    >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+    >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+    >>> steady = sp.OpenPopulation("trend").fit(counts, detection=0.5, growth=1)
+    >>> sp.likelihood_ratio_test(steady, fit).round(2).to_dict()
+    {'statistic': 0.84, 'df': 1.0, 'p_value': 0.36}
     """
     _require_same_data([smaller, larger])
     df = larger.degrees_of_freedom - smaller.degrees_of_freedom

@@ -124,10 +124,35 @@ class Estimates:
         level: float = 0.95,
         method: str = "wald",
     ) -> pd.DataFrame:
-        """Confidence intervals for the coefficients of some parameters, by default all.
+        """Confidence intervals for the coefficients.
 
-        The `method` is "wald" or "profile". A profile interval refits the model along the way, so
-        it is slower, but it applies on a boundary and where the likelihood is skewed.
+        Parameters
+        ----------
+        parameters : str or list[str] or None
+            The rates whose coefficients are wanted; by default all.
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+        method : str
+            "wald", the default, or "profile". A profile interval refits the model along the
+            way, so it is slower, but it applies on a boundary and where the likelihood is
+            skewed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, by parameter and term. The columns `estimate`, `lower`
+            and `upper` are on the link scale. Then come `natural`, `natural_lower` and
+            `natural_upper`, as in `summary`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.intervals("growth", method="profile").filter(like="natural").round(2)
+                             natural  natural_lower  natural_upper
+        parameter term
+        growth    Intercept     1.16           0.84           1.56
         """
         if method not in ("wald", "profile"):
             raise ValueError(f"method must be 'wald' or 'profile', not {method!r}")
@@ -151,14 +176,37 @@ class Estimates:
     def predict(self, parameter: str, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """A rate on the natural scale, with its standard error and Wald confidence interval.
 
-        `data` is a DataFrame of covariates, or a dict of columns. Without it, the rows are those
-        of the survey, as far as the formula tells them apart. A time step has the year at its
-        start. A random effect is included where `data` has its column, site or year, and is
-        otherwise 0. After a zero-inflated start, `estimate` is the mean where the site is suitable,
-        and the further column `mean_with_zeros` is the mean over all sites.
-
         A column that has no effect gives a `FitWarning`. The rates `abundance` and `occupancy` are
         those of the first year: for every year's, see `Fit.abundance`.
+
+        Parameters
+        ----------
+        parameter : str
+            The name of an estimated rate.
+        data : pandas.DataFrame or dict or None
+            The covariates, a column each. By default the rows are those of the survey, as far
+            as the formula tells them apart. A time step has the year at its start. A random
+            effect is included where `data` has its column, site or year, and is otherwise 0.
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `data`, with the further columns `estimate`, `se`, `lower` and `upper`.
+            After a zero-inflated start, `estimate` is the mean where the site is suitable, and
+            `mean_with_zeros` is the mean over all sites.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> model = sp.OpenPopulation("trend")
+        >>> fit = model.fit(counts, abundance=8, growth=1, detection="~ year")
+        >>> fit.predict("detection", {"year": [1, 3]}).round(2)
+           year  estimate    se  lower  upper
+        0     1      0.51  0.11    0.3   0.72
+        1     3      0.61  0.16    0.3   0.85
         """
         return prediction.predict(self.solution, parameter, data, level)
 
@@ -173,7 +221,33 @@ class Estimates:
     def plot_effect(
         self, parameter: str, covariate: str, *, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Draw a rate against one covariate, with the others at their median or commonest value."""
+        """Draw a rate against one covariate, with the others at their median or commonest value.
+
+        Parameters
+        ----------
+        parameter : str
+            The name of an estimated rate.
+        covariate : str
+            One that its formula names.
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> model = sp.OpenPopulation("trend")
+        >>> fit = model.fit(counts, abundance=8, growth=1, detection="~ year")
+        >>> fit.plot_effect("detection", "year").get_ylabel()
+        'detection'
+        """
         from spomlib.plots import effect
 
         predictor, _ = self.solution.predictor(parameter)

@@ -26,8 +26,8 @@ class Fit(Estimates):
 
     Examples
     --------
-    >>> from spomlib import OpenPopulation
-    >>> model = OpenPopulation("constant")
+    >>> import spomlib as sp
+    >>> model = sp.OpenPopulation("constant")
     >>> survey = model.simulate(sites=200, periods=8, visits=3, rng=1,
     ...                         abundance=5, survival=0.7, recruitment=1.5, detection=0.4)
     >>> fit = model.fit(survey.counts)
@@ -117,6 +117,30 @@ class Fit(Estimates):
         empty one. By site, the estimates are taken as known, with a warning if large counts make
         that unsafe. In the `total` over sites their error matters more than the posterior's spread,
         so there it is included, by the delta method.
+
+        Parameters
+        ----------
+        total : bool
+            Whether to add up the sites. By default each has its own rows.
+        level : float
+            The probability of the credible interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `site` (unless in total), `year` and any `stage`, and then `mean`, `sd`,
+            `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.abundance(total=True).round(1)
+           year  mean   sd  lower  upper
+        0     1  24.8  3.3     20     33
+        1     2  28.8  2.9     24     35
+        2     3  33.3  3.9     27     42
         """
         if total:
             return abundance.in_total(self.solution, level)
@@ -144,19 +168,34 @@ class Fit(Estimates):
 
         Parameters
         ----------
-        years
-            How many.
-        covariates
-            Future values of the covariates of the dynamics, each to broadcast against
-            (site, interval), where the first interval begins in the survey's last year. Those
-            that never varied over the years keep their values, and `year` runs on.
-        draws
-            Sets of rates, from the normal approximation to the estimates' error, less any that
-            the likelihood rules out. With 0, the estimates are taken as known.
-        paths
-            Paths for each set of rates.
-        rng
-            A seed or a NumPy generator.
+        years : int
+            How many years to go on from the last.
+        covariates : dict[str, numpy.typing.ArrayLike] or None
+            Future values of the covariates of the dynamics, each to broadcast against (site,
+            interval), where the first interval begins in the survey's last year. Those that
+            never varied over the years keep their values, and `year` runs on.
+        draws : int
+            Sets of rates, 100 by default, from the normal approximation to the estimates'
+            error, less any that the likelihood rules out. With 0, the estimates are taken as
+            known.
+        paths : int
+            Paths for each set of rates, 20 by default.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. With None, each call draws afresh.
+
+        Returns
+        -------
+        Forecast
+            With draws × paths trajectories, each of years + 1 states from the survey's last
+            year.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.forecast(10, draws=5, paths=4, rng=1).paths.shape
+        (20, 3, 11)
         """
         scenario = forecast.as_surveyed(self.solution)
         return forecast.simulate(self.solution, scenario, years, covariates, draws, paths, rng)
@@ -175,8 +214,32 @@ class Fit(Estimates):
         squared differences between the visits of one period. Each p-value is two-sided, and
         `ratio`, observed over simulated, is ĉ for χ².
 
-        The work runs on joblib: `n_jobs` or ``joblib.parallel_config`` chooses where, a Dask
-        cluster included. The result depends on `rng` alone.
+        Parameters
+        ----------
+        replicates : int
+            The number of surveys that are fitted, 200 by default.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. The result depends on it alone, however the work is shared
+            out.
+        n_jobs : int or None
+            The number of processes. The work runs on joblib, so with None
+            ``joblib.parallel_config`` chooses where, a Dask cluster included.
+        progress : bool
+            Whether a long run may show a progress bar, as by default.
+
+        Returns
+        -------
+        Resampling
+            Its summary has a row for each statistic, and the columns `observed`, `simulated`,
+            `ratio` and `p_value`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.goodness_of_fit(5, rng=1).summary["observed"].round(2).to_dict()
+        {'chi_square': 13.74, 'freeman_tukey': 3.71, 'zeros': 0.0, 'between_visits': 15.5}
         """
         return bootstrap.goodness_of_fit(self.solution, replicates, rng, n_jobs, progress)
 
@@ -190,15 +253,59 @@ class Fit(Estimates):
     ) -> Resampling:
         """Fit again to sites drawn with replacement, for errors that lean less on the model.
 
-        The summary has each coefficient's standard error and 95% percentile confidence interval, on
-        the link scale. The arguments are those of `goodness_of_fit`. Where sites are not
-        independent, through dispersal or the effects of years, each replicate is a simulated
-        survey.
+        Where sites are not independent, through dispersal or the effects of years, each replicate
+        is a simulated survey.
+
+        Parameters
+        ----------
+        replicates : int
+            As in `goodness_of_fit`.
+        rng : int or numpy.random.Generator or None
+            As in `goodness_of_fit`.
+        n_jobs : int or None
+            As in `goodness_of_fit`.
+        progress : bool
+            As in `goodness_of_fit`.
+
+        Returns
+        -------
+        Resampling
+            Its summary has each coefficient's `estimate`, its standard error `se`, and the
+            `lower` and `upper` ends of a 95% percentile confidence interval, on the link scale.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.bootstrap(5, rng=1).samples.shape  # (replicate, coefficient)
+        (5, 2)
         """
         return bootstrap.over_sites(self.solution, replicates, rng, n_jobs, progress)
 
     def plot_abundance(self, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw total abundance, or the occupied patches, by year with credible intervals."""
+        """Draw total abundance, or the occupied patches, by year with credible intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the credible interval, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.plot_abundance(level=0.8).get_ylabel()
+        'total abundance'
+        """
         from spomlib.plots import trajectory
 
         totals = self.abundance(total=True, level=level)
@@ -215,8 +322,30 @@ class Fit(Estimates):
     ) -> Any:
         """Draw `quantile_residuals`, or the sums or contrasts of them that one source spreads out.
 
-        The `source` is "years", "sites", "visits" or "jumps". Under the model each point lies in
-        the grey band with probability 0.95.
+        Under the model each point lies in the grey band with probability 0.95.
+
+        Parameters
+        ----------
+        source : str or None
+            "years", "sites", "visits" or "jumps". By default the residuals themselves are
+            drawn.
+        rng : int or numpy.random.Generator or None
+            As in `quantile_residuals`, and 0 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.plot_quantile_residuals("visits").get_ylabel()
+        'contrast between visits'
         """
         from spomlib.plots import against_normal, by_year
 

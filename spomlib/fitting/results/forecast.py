@@ -44,7 +44,29 @@ class Forecast:
         return f"<Forecast to {self._years[-1]}: {len(self.paths):,} paths>"
 
     def abundance(self, *, total: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """The mean, median and prediction interval, by site or in `total`, year and any stage."""
+        """The mean, median and prediction interval, by site or in `total`, year and any stage.
+
+        Parameters
+        ----------
+        total : bool
+            Whether to add up the sites. By default each has its own rows.
+        level : float
+            The probability of the prediction interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `site` (unless in total), `year` and any `stage`, and then `mean`,
+            `median`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.forecast(2, draws=0).abundance(total=True)["year"].tolist()
+        [3, 4, 5]
+        """
         ends, (paths, sites) = [0.5, *tails(level)], self._of(total)
         median, lower, upper = np.quantile(paths, ends, axis=0, method="inverted_cdf")
         axes = {"site": sites, "year": self._years, "stage": self._stages}
@@ -62,7 +84,28 @@ class Forecast:
         return table({"site": sites, "year": self._years}, probability=risk)
 
     def plot(self, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw the total over sites through the survey, and on into the forecast."""
+        """Draw the total over sites through the survey, and on into the forecast.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the credible and the prediction intervals, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.forecast(5, draws=0).plot().get_xlabel()
+        'year'
+        """
         from spomlib.plots import trajectory
 
         past = in_total(self._solution, level)

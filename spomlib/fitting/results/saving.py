@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spomlib.surveys.writing import write_whole
+from spomlib.common.writing import write_whole
 
 from ..solution import Solution
 

@@ -43,7 +43,7 @@ class Dynamics(ABC):
     >>> model = sp.OpenPopulation(BevertonHolt())
     >>> rates = dict(abundance=8, births=2, crowding=0.1, detection=0.5)
     >>> round(model.log_likelihood([[[4], [6], [3]]], **rates), 4)
-    0
+    -5.7476
     """
 
     #: The rates, each at the level "interval", so that it may vary by site and year. A fit starts

@@ -40,17 +40,104 @@ class Observation(ABC):
 
     @abstractmethod
     def log_pmf(self, y: Any, n: Any, *rates: Any) -> Any:
-        """log P(the visit records y | n), and −inf where it cannot."""
+        """log P(the visit records y | n), and −inf where it cannot.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            The records, as whole numbers.
+        n : numpy.ndarray
+            The abundances, as whole numbers.
+        *rates : numpy.ndarray
+            The value of each of `parameters`.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the shape to which the arguments broadcast.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> from scipy import stats
+        >>> class Calls(sp.Observation):
+        ...     parameters = (sp.Parameter("calls", "log", "visit", role="detection"),)
+        ...     def log_pmf(self, y, n, calls):
+        ...         return stats.poisson.logpmf(y, calls * n)
+        ...     def draw(self, n, rng, calls):
+        ...         return rng.poisson(calls * n)
+        >>> Calls().log_pmf(0, 4, 0.5).item()
+        -2.0
+        """
 
     @abstractmethod
     def draw(self, n: Any, rng: np.random.Generator, *rates: Any) -> Any:
-        """Draw a record for each n, which has the shape (site, period, visit)."""
+        """Draw a record for each abundance.
+
+        Parameters
+        ----------
+        n : numpy.ndarray
+            The abundances, of shape (site, period, visit).
+        rng : numpy.random.Generator
+            The source of all random numbers.
+        *rates : numpy.ndarray
+            The value of each of `parameters`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Whole numbers, in the shape of `n`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> class Calls(sp.Observation):
+        ...     parameters = (sp.Parameter("calls", "log", "visit", role="detection"),)
+        ...     def log_pmf(self, y, n, calls):
+        ...         return stats.poisson.logpmf(y, calls * n)
+        ...     def draw(self, n, rng, calls):
+        ...         return rng.poisson(calls * n)
+        >>> Calls().draw(np.zeros((1, 1, 3), int), np.random.default_rng(), 0.5)
+        array([[[0, 0, 0]]])
+        """
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def slopes(self, y: Any, n: Any, *rates: Any) -> list[Any]:
-        """The derivative of `log_pmf` by each rate: by differences, good to about ten digits."""
+        """The derivative of `log_pmf` by each rate: by differences, good to about ten digits.
+
+        Define it where you need the gradient at a rate of exactly 0 or 1.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            The records, as whole numbers.
+        n : numpy.ndarray
+            The abundances, as whole numbers.
+        *rates : numpy.ndarray
+            The value of each of `parameters`.
+
+        Returns
+        -------
+        list[numpy.ndarray]
+            One array for each rate, in the shape to which the arguments broadcast.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> from scipy import stats
+        >>> class Calls(sp.Observation):
+        ...     parameters = (sp.Parameter("calls", "log", "visit", role="detection"),)
+        ...     def log_pmf(self, y, n, calls):
+        ...         return stats.poisson.logpmf(y, calls * n)
+        ...     def draw(self, n, rng, calls):
+        ...         return rng.poisson(calls * n)
+        >>> Calls().slopes(3, 4, 0.5)[0].round(8).item()  # y/calls − n
+        2.0
+        """
         slopes = []
         for i, (parameter, rate) in enumerate(zip(self.parameters, rates, strict=True)):
             (link, inverse, by_link), derivative = LINKS[parameter.link], 0.0

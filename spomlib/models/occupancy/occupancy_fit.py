@@ -22,21 +22,7 @@ _LACK = "the dynamics need {name}: give it as a column of patches"
 
 
 class OccupancyFit(Fit):
-    """A fitted `PatchOccupancy`. A scenario is an edited copy of its table of `patches`.
-
-    Examples
-    --------
-    >>> from spomlib import PatchOccupancy
-    >>> model = PatchOccupancy([[i // 10, i % 10] for i in range(100)])
-    >>> survey = model.simulate(periods=10, visits=2, rng=1, occupancy=0.5, survival=0.8,
-    ...                         beta=0.2, distance=1, detection=0.7)
-    >>> fit = model.fit(survey.counts, colonization=0)
-    >>> west = fit.patches.query("x < 2")
-    >>> bool(fit.capacity(west)["estimate"] < fit.capacity()["estimate"])
-    True
-    >>> fit.forecast(5, patches=west, draws=0).paths.shape
-    (20, 20, 6)
-    """
+    """A fitted `PatchOccupancy`. A scenario is an edited copy of its table of `patches`."""
 
     @property
     def patches(self) -> pd.DataFrame:
@@ -53,10 +39,32 @@ class OccupancyFit(Fit):
         return pd.DataFrame(columns, pd.Index(sites, name="site"))
 
     def capacity(self, patches: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.Series:
-        """The metapopulation capacity: its `estimate`, and `lower` and `upper` confidence limits.
+        """The metapopulation capacity, with a confidence interval.
 
         Random effects of years are taken as 0. Give a covariate that varies over the years as a
         column of `patches`. The interval is by the delta method, on the log scale.
+
+        Parameters
+        ----------
+        patches : pandas.DataFrame or None
+            A scenario: an edited copy of `patches`. By default, the patches as surveyed.
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, and the `lower` and `upper` confidence limits.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [2, 0], [4, 0]])
+        >>> seen = [[1, 1, 0, 1, 1], [1, 0, 1, 1, 1], [0, 1, 1, 1, 0], [1, 1, 0, 0, 0]]
+        >>> fit = model.fit(np.array(seen)[..., None], distance=1, colonization=0, detection=1)
+        >>> fit.capacity(fit.patches.query("x < 3")).round(1).to_dict()
+        {'estimate': 4.9, 'lower': 0.8, 'upper': 29.0}
         """
         quantile, point, step = normal_quantile(level), self.solution.estimate, 1e-4
         model, table = self._scenario(patches)
@@ -87,7 +95,39 @@ class OccupancyFit(Fit):
         paths: int = 20,
         rng: Seed = None,
     ) -> Forecast:
-        """Simulate occupancy as `Fit.forecast` does, among `patches`. A new patch starts empty."""
+        """Simulate occupancy as `Fit.forecast` does, among `patches`. A new patch starts empty.
+
+        Parameters
+        ----------
+        years : int
+            How many years to go on from the last.
+        patches : pandas.DataFrame or None
+            A scenario: an edited copy of `patches`. By default, the patches as surveyed.
+        covariates : dict[str, numpy.typing.ArrayLike] or None
+            As in `Fit.forecast`.
+        draws : int
+            As in `Fit.forecast`.
+        paths : int
+            As in `Fit.forecast`.
+        rng : int or numpy.random.Generator or None
+            As in `Fit.forecast`.
+
+        Returns
+        -------
+        Forecast
+            With draws × paths trajectories, each of years + 1 states from the survey's last
+            year.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [2, 0], [4, 0]])
+        >>> seen = [[1, 1, 0, 1, 1], [1, 0, 1, 1, 1], [0, 1, 1, 1, 0], [1, 1, 0, 0, 0]]
+        >>> fit = model.fit(np.array(seen)[..., None], distance=1, colonization=0, detection=1)
+        >>> fit.forecast(5, patches=fit.patches.query("x < 3"), draws=0).paths.shape
+        (20, 3, 6)
+        """
         if self._model.independent_sites and patches is None:
             return super().forecast(years, covariates=covariates, draws=draws, paths=paths, rng=rng)
         model, table = self._scenario(patches)
@@ -98,10 +138,33 @@ class OccupancyFit(Fit):
     def plot_map(
         self, values: Any = None, *, patches: pd.DataFrame | None = None, ax: Any = None
     ) -> Any:
-        """Draw the patches, coloured by `values`: by default, the last probability of occupancy.
+        """Draw the patches, coloured by some value.
 
-        Give one number for each patch, or a Series by the patches' names. Its name labels the
-        colours, and a patch that it lacks is left hollow.
+        Parameters
+        ----------
+        values : numpy.typing.ArrayLike or pandas.Series or None
+            One number for each patch, or a Series by the patches' names. Its name labels the
+            colours, and a patch that it lacks is left hollow. By default, the last probability
+            of occupancy.
+        patches : pandas.DataFrame or None
+            A scenario: an edited copy of `patches`. By default, the patches as surveyed.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [2, 0], [4, 0]])
+        >>> seen = [[1, 1, 0, 1, 1], [1, 0, 1, 1, 1], [0, 1, 1, 1, 0], [1, 1, 0, 0, 0]]
+        >>> fit = model.fit(np.array(seen)[..., None], distance=1, colonization=0, detection=1)
+        >>> fit.plot_map(fit.patch_values()).get_xlabel()
+        'x'
         """
         from spomlib.plots import patch_map
 

@@ -137,19 +137,25 @@ def fit_patch_histories(
 
     Parameters
     ----------
-    histories
+    histories : Counts or pandas.DataFrame or numpy.typing.ArrayLike
         A row a patch and a column a year, holding 0, 1 and NaN. A DataFrame's columns are its
         years, and one that is absent is a gap. An array's are numbered from 1. `Counts` with one
         visit a year will do too.
-    survival, beta
+    survival, beta : str or numpy.typing.ArrayLike
         Formulas or fixed values. ``"~ 0 + C(year)"`` gives each interval its own rate.
-    covariates
+    covariates : dict[str, numpy.typing.ArrayLike] or None
         By name, a value for each year from the first to the last. An interval uses its first.
+
+    Returns
+    -------
+    PatchFit
+        A `Fit` whose likelihood takes the first year as given.
 
     Examples
     --------
-    >>> fit = fit_patch_histories([[1, 1, 0, 0], [0, 1, 1, 1], [1, 0, None, 1], [0, 0, 0, 1],
-    ...                            [1, 1, 1, 0], [0, 0, 1, 1]])
+    >>> import spomlib as sp
+    >>> fit = sp.fit_patch_histories([[1, 1, 0, 0], [0, 1, 1, 1], [1, 0, None, 1], [0, 0, 0, 1],
+    ...                               [1, 1, 1, 0], [0, 0, 1, 1]])
     >>> chain = fit.chain()
     >>> chain.N, round(chain.s, 2), round(chain.c.beta, 1)
     (6, 0.67, 1.9)

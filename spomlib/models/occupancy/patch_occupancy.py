@@ -77,24 +77,25 @@ class PatchOccupancy(HiddenMarkovModel):
 
     Parameters
     ----------
-    coordinates
+    coordinates : numpy.typing.ArrayLike or tuple[str, str] or None
         An array (patch, 2) in the order of the sites, or the names of two covariates. With none,
         there is no dispersal, and so no `beta`, `emission` or `distance`.
-    kernel
+    kernel : str
         The dispersal kernel: "exponential", k(u) = exp(−u), or "gaussian", k(u) = exp(−u²/2).
-    phases
+    phases : str
         The probabilities that an occupied and an empty patch are occupied a year on: s and s c for
         "CE"; s and c for "simultaneous"; 1 − (1 − s)(1 − c) and c for "rescue".
-    method
+    method : str
         "exact" sums over the states of up to 12 uncertain patches a year. "mean_field" keeps one
         probability a patch, and is an approximation. "auto" is exact where it can be.
-    degrees
+    degrees : bool or None
         Whether the coordinates are longitude and latitude, in which case `distance` is in km. By
         default names such as "lon" and "lat" tell, and other numbers that look so are refused.
 
     Examples
     --------
-    >>> model = PatchOccupancy([[0, 0], [1, 0], [0, 2]])
+    >>> import spomlib as sp
+    >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [0, 2]])
     >>> rates = dict(occupancy=0.5, survival=0.8, beta=2, distance=1, detection=0.6)
     >>> model.posterior([[[1], [1]], [[0], [1]], [[0], [0]]], **rates).mean.round(2)
     array([[1.  , 1.  ],
@@ -162,9 +163,34 @@ class PatchOccupancy(HiddenMarkovModel):
     def simulate(
         self, *, sites: Any = None, periods: int, visits: int = 1, rng: Seed = None, **rates: Any
     ) -> Simulation:
-        """Draw a survey: its `counts`, and as `abundance` the 0 or 1 behind them.
+        """Draw detection histories from the model.
 
-        With an array of coordinates, `sites` may be left out.
+        Parameters
+        ----------
+        sites : int or None
+            The number of patches. With an array of coordinates it may be left out.
+        periods : int
+            The number of primary periods, such as years.
+        visits : int
+            The number of visits in each period, 1 by default.
+        rng : int or numpy.random.Generator or None
+            A seed or a generator. With None, each call draws afresh.
+        **rates : numpy.typing.ArrayLike
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        Simulation
+            The `counts`, of shape (patch, period, visit), and as `abundance` the 0 or 1 behind
+            them, of shape (patch, period).
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [0, 2]])
+        >>> rates = dict(occupancy=0.5, survival=0.8, beta=2, distance=1, detection=0.6)
+        >>> model.simulate(periods=5, visits=2, **rates).counts.shape
+        (3, 5, 2)
         """
         if sites is None and not self.independent_sites:
             sites = len(self._placed().points)
@@ -179,13 +205,52 @@ class PatchOccupancy(HiddenMarkovModel):
         """The leading eigenvalue of g_i beta_i emission_j k_ij / (1 − s_j), for i ≠ j.
 
         Here g is s for "CE", and otherwise 1. Below 1, a species with no background colonization
-        dies out. Rates may vary by patch alone, with shape (patch, 1), and those that play no part
-        may be left out. `counts` is needed only where the coordinates are named.
+        dies out.
+
+        Parameters
+        ----------
+        counts : Counts or None
+            Needed only where the coordinates are named: it then holds them.
+        **rates : numpy.typing.ArrayLike
+            `survival`, `beta`, `distance` and any `emission`. They may vary by patch alone,
+            with shape (patch, 1). The others play no part.
+
+        Returns
+        -------
+        float
+            The metapopulation capacity.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [0, 2]])
+        >>> round(model.capacity(survival=0.8, beta=2, distance=1), 2)
+        3.48
         """
         return occupancy_capacity.capacity(*self._connections(counts, rates))
 
     def patch_values(self, counts: Any = None, **rates: Any) -> Array:
-        """The `capacity` that is lost without each patch, for up to 5,000 patches."""
+        """The `capacity` that is lost without each patch, for up to 5,000 patches.
+
+        Parameters
+        ----------
+        counts : Counts or None
+            As in `capacity`.
+        **rates : numpy.typing.ArrayLike
+            As in `capacity`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (patch,).
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.PatchOccupancy([[0, 0], [1, 0], [0, 2]])
+        >>> model.patch_values(survival=0.8, beta=2, distance=1).round(2)
+        array([2.63, 2.4 , 0.54])
+        """
         return occupancy_capacity.losses(*self._connections(counts, rates))
 
     @property

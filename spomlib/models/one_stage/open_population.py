@@ -37,17 +37,17 @@ class OpenPopulation(OneStage):
 
     Parameters
     ----------
-    dynamics
-        A row of the table.
-    initial
+    dynamics : str or Dynamics
+        A row of the table, or a `Dynamics` of your own.
+    initial : str
         The distribution of N in the survey's first period, at every site, visited then or not:
         "poisson" with mean `abundance`; "negative_binomial", with variance abundance +
         abundance²/dispersion; or "zero_inflated", which is 0 with probability `zero_inflation` and
         otherwise Poisson.
-    arrivals
+    arrivals : str
         "poisson", or "negative_binomial", which turns the table's Poi(m) into a distribution with
         variance m + m²/arrival_dispersion.
-    observation
+    observation : str or Observation
         What a visit records, with p = `detection`: "binomial" counts Bin(N, p); "beta_binomial"
         first draws its own p from Beta(p φ, (1 − p) φ), with φ = `detection_dispersion`;
         "removal" catches among the animals that the period's earlier passes left, and all are
@@ -56,7 +56,8 @@ class OpenPopulation(OneStage):
 
     Examples
     --------
-    >>> model = OpenPopulation(dynamics="constant")
+    >>> import spomlib as sp
+    >>> model = sp.OpenPopulation(dynamics="constant")
     >>> counts = [[[4], [6], [0], [2]]]
     >>> rates = dict(abundance=5, survival=0.5, recruitment=2, detection=1)
     >>> round(model.log_likelihood(counts, **rates), 6)
@@ -83,10 +84,31 @@ class OpenPopulation(OneStage):
         self._options |= {"observation": observation} if observation != "binomial" else {}
 
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
-        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+        """The exact derivative of `log_likelihood` by each rate.
 
         Survival and recruitment come in the caller's order. The other keys keep the model's:
         abundance first, and detection last. At a rate of 0 or 1 the derivative is one-sided.
+
+        Parameters
+        ----------
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            As in `log_likelihood`.
+        **rates : numpy.typing.ArrayLike
+            As in `log_likelihood`.
+
+        Returns
+        -------
+        dict[str, numpy.ndarray]
+            The derivative by each rate on the natural scale, in the shape that the rate was
+            given.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4], [6], [3]]]  # one site, three years, one visit a year
+        >>> rates = dict(abundance=8, growth=1.1, detection=0.5)
+        >>> sp.OpenPopulation("trend").gradient(counts, **rates)["growth"].round(4).item()
+        -1.6083
         """
         gradient = super().gradient(counts, **rates)
         # The releases differ in the order of these two alone, and programs rely on either.

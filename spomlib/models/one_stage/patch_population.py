@@ -89,15 +89,15 @@ class PatchPopulation(OneStage):
 
     Parameters
     ----------
-    chain
+    chain : NPatch or InfinitePatch
         The dynamics.
-    initial
+    initial : str or None
         For an `InfinitePatch`, as in `OpenPopulation`. An `NPatch` starts from Bin(N, occupancy).
 
     Examples
     --------
-    >>> from spomlib import Ricker
-    >>> model = PatchPopulation(InfinitePatch(s=0.3, mu=Ricker(r=4), N=200))
+    >>> import spomlib as sp
+    >>> model = sp.PatchPopulation(sp.InfinitePatch(s=0.3, mu=sp.Ricker(r=4), N=200))
     >>> survey = model.simulate(sites=1, periods=40, abundance=100, detection=0.8, rng=1)
     >>> right = model.log_likelihood(survey.counts, abundance=100, detection=0.8)
     >>> right > model.log_likelihood(survey.counts, abundance=100, detection=0.8, r=3)

@@ -44,34 +44,37 @@ class StagePopulation(NMixture):
 
     Parameters
     ----------
-    stages
+    stages : list[str]
         Their names.
-    classes
+    classes : dict[str, list[str]] or None
         The stages that each class of the counts holds. By default each stage is its own class.
-    transition, fecundity
-        The life cycle. Give it here or in each call; fecundity is otherwise 0.
-    abundance, immigration, detection
-        By default ``abundance_<stage>``, ``immigration_<stage>`` (0 unless given a value or a
-        formula) and ``detection_<class>``. In these names punctuation becomes ``_``, unless two
-        would then be the same: stages ``"1-"`` and ``"1+"`` have ``**{"abundance_1+": 4}``.
-    method
+    transition, fecundity : numpy.typing.ArrayLike or None
+        The life cycle, each of shape (stage, stage), from a row to a column. Give it here or in
+        each call; fecundity is otherwise 0.
+    abundance, immigration, detection : numpy.typing.ArrayLike or None
+        Of shape (stage,), and detection (class,). By default they are ``abundance_<stage>``,
+        ``immigration_<stage>`` (0 unless given a value or a formula) and ``detection_<class>``. In
+        these names punctuation becomes ``_``, unless two would then be the same: stages ``"1-"``
+        and ``"1+"`` have ``**{"abundance_1+": 4}``.
+    method : str
         ``"exact"`` sums over a lattice, whose size is the product of the stages' abundances.
         ``"saddlepoint"`` costs the same at any abundance, and its error falls like 1/abundance.
         Its posterior distributions are built from their means and covariances.
-    unclassified
+    unclassified : str or None
         The class of the counts that holds the animals that were seen but not aged. They enter the
         likelihood exactly: an animal that is seen gets its class with probability `classified`,
         a further rate. That is the same for all classes, so one that is harder to tell comes out
         as harder to detect, and somewhat too small. In an array this class comes last.
-    breeders
+    breeders : str
         With ``"all"``, every animal that begins a time step breeds, whether or not it survives.
         With ``"survivors"``, as in §3.2 of the notes, only those that survive it do, so fecundity
         is per survivor. Either way an animal breeds at the rate of the stage in which it began.
 
     Examples
     --------
-    >>> model = StagePopulation(["juvenile", "adult"], transition=[[0, "maturing"], [0, "staying"]],
-    ...                         fecundity=[[0, 0], ["births", 0]])
+    >>> import spomlib as sp
+    >>> model = sp.StagePopulation(["juvenile", "adult"], fecundity=[[0, 0], ["births", 0]],
+    ...                            transition=[[0, "maturing"], [0, "staying"]])
     >>> counts = [[[[2, 6]], [[3, 5]]]]  # (site, period, visit, class)
     >>> round(model.log_likelihood(counts, abundance=[4, 7], maturing=0.3, staying=0.7, births=0.4,
     ...                            detection=[0.4, 0.8]), 4)
@@ -105,6 +108,28 @@ class StagePopulation(NMixture):
         A juvenile lives with probability `survival_juvenile`, and then becomes an adult with
         probability `maturing`. An adult lives with `survival_adult`, and leaves `births` juveniles.
         A juvenile that matures first breeds in the next time step.
+
+        Parameters
+        ----------
+        method : str
+            "exact", the default, or "saddlepoint".
+        unclassified : str or None
+            The class of the counts that holds the animals that were seen but not aged.
+        breeders : str
+            "all", the default, or "survivors".
+
+        Returns
+        -------
+        StagePopulation
+            With the stages, and classes, "juvenile" and "adult".
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.StagePopulation.juvenile_adult()
+        >>> model.simulate(sites=10, periods=4, abundance=[3, 6], detection=[0.4, 0.7], births=0.8,
+        ...                survival_juvenile=0.5, maturing=0.6, survival_adult=0.7).counts.classes
+        ('juvenile', 'adult')
         """
         juvenile = ["survival_juvenile * (1 - maturing)", "survival_juvenile * maturing"]
         return cls(
@@ -124,6 +149,30 @@ class StagePopulation(NMixture):
 
         The juvenile years are counted together, and share `survival_juvenile` and
         `immigration_juvenile`. Adults have `survival_adult`, `immigration_adult` and `births`.
+
+        Parameters
+        ----------
+        method : str
+            "exact", the default, or "saddlepoint".
+        unclassified : str or None
+            The class of the counts that holds the animals that were seen but not aged.
+        breeders : str
+            "all", the default, or "survivors".
+
+        Returns
+        -------
+        StagePopulation
+            With the stages "first_year", "second_year" and "adult", and the classes "juvenile"
+            and "adult".
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> survey = sp.StagePopulation.salamander().simulate(
+        ...     sites=10, periods=4, abundance=[3, 2, 6], detection=[0.4, 0.7], births=0.8,
+        ...     survival_juvenile=0.5, survival_adult=0.7)
+        >>> survey.counts.shape, survey.abundance.shape
+        ((10, 4, 1, 2), (10, 4, 3))
         """
         return cls(
             ["first_year", "second_year", "adult"],
@@ -141,10 +190,32 @@ class StagePopulation(NMixture):
         )
 
     def gradient(self, counts: Any, **rates: Any) -> dict[str, Array]:
-        """The exact derivative of `log_likelihood` by each rate, in the shape it was given.
+        """The exact derivative of `log_likelihood` by each rate.
 
         At a rate of 0 or 1 the derivative is one-sided. Where a whole matrix is given as numbers,
         its zeros are part of the life cycle and no rates, so the result masks them.
+
+        Parameters
+        ----------
+        counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
+            As in `log_likelihood`.
+        **rates : numpy.typing.ArrayLike
+            A value for each named rate, or for a whole part such as `transition`.
+
+        Returns
+        -------
+        dict[str, numpy.ndarray]
+            The derivative by each rate on the natural scale, in the shape that the rate was
+            given.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> model = sp.StagePopulation(["juvenile", "adult"])
+        >>> model.gradient([[[[2, 6]], [[3, 5]]]], abundance=[4, 7], detection=[0.4, 0.8],
+        ...                transition=[[0, 0.3], [0, 0.7]], fecundity=[[0, 0], [0.4, 0]]
+        ...                )["abundance"].round(3)
+        array([0.072, 0.081])
         """
         gradient = super().gradient(counts, **rates)
         for part in PARTS:
