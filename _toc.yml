@@ -24,6 +24,7 @@ parts:
     chapters:
       - file: book/guide/your-counts
       - file: book/guide/misfit
+      - file: book/guide/your-model
       - file: book/guide/files
       - file: book/guide/formulas
       - file: book/guide/command-line

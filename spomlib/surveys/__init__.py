@@ -3,7 +3,7 @@
 `counts` holds `Counts`, the table that every model takes. `reading` holds `read_counts`, and
 `options` holds that call's arguments and the wording that its messages share. A file is read in one
 pass that never goes back: `sheets` turns its bytes into cells, and `layouts` turns the cells into
-`Counts`. `writing` saves a file whole or not at all.
+`Counts`.
 
 Start with `counts`. To follow a file, read `read_counts`, whose last lines are the whole pass.
 """

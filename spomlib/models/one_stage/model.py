@@ -20,6 +20,7 @@ from spomlib.patches.chains.infinite_patch import survive_and_arrive
 from spomlib.surveys.counts import Counts
 
 from ..components.distributions import ARRIVALS, Poisson
+from ..components.dynamics import OwnTransition
 from ..components.observations import OBSERVATIONS, Observation
 from ..components.transitions import Transition
 from ..n_mixture import NO_POSTERIOR, NMixture, naming_sites
@@ -57,7 +58,9 @@ class OneStage(NMixture):
         self.binomial = observation.kind == BINOMIAL and not observation.removes
         self.ceiling = dynamics.patches if dynamics.patches >= 0 else np.inf
         names = [parameter.name for parameter in self.parameters]
-        for part, level in (observation, "visit"), (dynamics, "interval"):
+        # Where two names clash, the user's own part is to blame.
+        parts = (dynamics, "interval"), (observation, "visit")
+        for part, level in parts if isinstance(dynamics, OwnTransition) else parts[1:]:
             for p in part.parameters:
                 if p.level != level or p.link not in ("log", "logit") or names.count(p.name) > 1:
                     raise ValueError(

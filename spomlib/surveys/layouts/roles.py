@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..options import ROLES, Options, listed, warn
-from ..sheets.cells import (
+from ..sheets.cells import comparable, (
     YEAR,
     Column,
     Columns,
@@ -83,7 +83,7 @@ class Roles:
         site, key = paired(choices, attributes)
         self.keys |= {"site": site} if site else {}
 
-        labels = set(map(str, choices[site]))
+        labels = {comparable(str(label)) for label in choices[site]}
         # Another column would do as well. Row names are no rival to a usual name for sites.
         rivals = {name for name, column in attributes.items() if labels <= set(column.folded)}
         rivals -= {*_copies(key, attributes), *([""] if candidates("site", [key]) else [])}

@@ -219,3 +219,19 @@ def test_stages_take_random_effects():
 def test_other_random_effects_are_refused(uneven, rates, message):
     with pytest.raises(ValueError, match=message):
         TREND.fit(uneven[0].counts, **rates)
+
+
+@pytest.mark.filterwarnings("ignore::spomlib.FitWarning")
+def test_no_result_depends_on_earlier_calls_or_on_saving(uneven, tmp_path):
+    counts = uneven[0].counts.select(positions=range(12))
+    fit = TREND.fit(counts, abundance="~ (1|site)", growth="~ (1|year)", detection=0.5)
+    fit.save(tmp_path / "fit.json")
+    calls = [
+        lambda fit: fit.forecast(2, draws=3, paths=4, rng=1).paths,
+        lambda fit: fit.intervals("abundance", method="profile"),
+        lambda fit: fit.abundance(total=True),
+    ]
+    forwards = [call(fit) for call in calls]
+    for other in (fit, sp.load_fit(tmp_path / "fit.json")):
+        for call, first in zip(calls[::-1], forwards[::-1], strict=True):
+            np.testing.assert_allclose(call(other), first, rtol=1e-6)

@@ -1,6 +1,4 @@
-"""An observation law from outside the library."""
-
-import re
+"""An observation model from outside the library."""
 
 import numpy as np
 import pytest
@@ -20,7 +18,7 @@ class Thinned(sp.Observation):
 
 
 class Hundreds(sp.Observation):
-    """A law without rates, whose records rule out all the abundances near them."""
+    """A model without rates, whose records rule out all the abundances near them."""
 
     parameters = ()
 
@@ -31,23 +29,17 @@ class Hundreds(sp.Observation):
         return n // 100
 
 
-def test_the_example_of_the_contributing_page(root, tmp_path):
-    page = (root / "book" / "reference" / "contributing.md").read_text("utf-8")
-    code, names = re.search(r"model of your own.*?```python\n(.*?)```", page, re.DOTALL)[1], {}
-    assert len(code.splitlines()) < 40
-    exec(code, names)
-    fit, at_truth = (
-        names["fit"],
-        names["model"].log_likelihood(names["fit"].counts, **names["truth"]),
-    )
-    assert fit.converged
-    assert 0 < fit.log_likelihood - at_truth < stats.chi2.ppf(0.999, 5) / 2
-    assert names["again"].counts.values.mean() == pytest.approx(fit.counts.values.mean(), rel=0.2)
+def test_a_fit_is_that_of_the_model_that_is_built_in_but_cannot_be_saved(tmp_path):
+    own, usual = sp.OpenPopulation(observation=Thinned()), sp.OpenPopulation()
+    counts = own.simulate(sites=60, periods=5, visits=3, rng=1, **RATES).counts
+    fit = own.fit(counts)
+    assert fit.log_likelihood == pytest.approx(usual.fit(counts).log_likelihood, abs=1e-4)
+    assert fit.simulate(rng=2).counts.values.mean() == pytest.approx(counts.values.mean(), rel=0.2)
     with pytest.raises(ValueError, match="cannot be saved"):
         fit.save(tmp_path / "fit.json")
 
 
-def test_all_that_is_derived_matches_the_law_that_is_built_in():
+def test_all_that_is_derived_matches_the_model_that_is_built_in():
     own, usual = sp.OpenPopulation(observation=Thinned()), sp.OpenPopulation()
     y = own.simulate(sites=5, periods=4, visits=2, rng=0, **RATES).counts.values
     slopes, exact = (list(model.gradient(y, **RATES).values()) for model in (own, usual))
@@ -65,7 +57,7 @@ def test_a_record_that_calls_for_far_more_animals():
     assert model.log_likelihood([[[3]]], abundance=290, growth=1) == pytest.approx(np.log(chance))
 
 
-def test_a_faulty_law_is_named():
+def test_a_faulty_model_is_named():
     class Clashing(Thinned):
         parameters = (sp.Parameter("survival", "logit", "visit"),)
 
