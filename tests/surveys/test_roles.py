@@ -265,3 +265,12 @@ def test_a_year_that_where_leaves_out_is_not_lost_in_silence():
 )
 def test_ordinary_covariates_draw_no_warning(rows):
     assert read(rows).values[0, [0, -1], 0].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("spelt", [str.lower, str.title])
+def test_two_columns_of_attributes_that_could_name_the_sites_get_a_warning(spelt):
+    names = [spelt(name) for name in ("ash", "bog", "cove")]
+    counts = pd.DataFrame({"site": names, "year": 2020, "count": [1, 2, 3]})
+    attributes = pd.DataFrame({"this": names, "nearest": names[::-1], "area": [1.5, 2.5, 3.5]})
+    with pytest.warns(UserWarning, match="may match by chance"):
+        sp.read_counts(counts, attributes=attributes)

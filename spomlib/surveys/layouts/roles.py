@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..options import ROLES, Options, listed, warn
-from ..sheets.cells import comparable, (
+from ..sheets.cells import (
     YEAR,
     Column,
     Columns,
