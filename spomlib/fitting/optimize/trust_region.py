@@ -190,10 +190,12 @@ def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANC
     if weak or likelihood.model.kinked:
         sides = np.array([rows, _differences(likelihood, z, gradient, -step, tolerance)])
         ahead, behind = own = sides.diagonal(0, 1, 2)
-        # A step across a kink would pass for a vast curvature, and a tiny standard error.
+        # A step across a kink would pass for a vast curvature, and a tiny standard error. So the
+        # other side is used, and a kink at the top is spread over 0.2 on the link scale.
         across = likelihood.model.kinked & (abs(own) > 2 * abs(own[::-1]) + 1)
         rows = np.where(across[..., None], sides[::-1], sides).mean(axis=0)
         at_top = across.any(axis=0) & (-step * behind < gradient) & (gradient < step * ahead)
+        rows += np.diag(at_top * abs(ahead - behind) * step / 0.2)
         gradient = np.where(at_top, 0.0, gradient)
     return LocalMaximum(z, value, gradient, _symmetric(rows))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spomlib.common.types import Seed
+from spomlib.common.types import Array, Seed
 from spomlib.surveys.counts import Counts
 
 from ..diagnostics.misfit import remedy
@@ -69,7 +69,7 @@ class Fit(Estimates):
         count covers a range of quantiles, from which `rng` draws one. Random effects are taken
         at their predicted values, which narrows the residuals a little.
         """
-        values = quantile_residuals(self.model, self._likelihood.survey, self.solution.rates(), rng)
+        values = self._quantile_residuals(rng)
         table = self.counts.to_frame().assign(residual=values.ravel())
         return table[table["count"].notna()].reset_index(drop=True)
 
@@ -351,8 +351,12 @@ class Fit(Estimates):
 
         if source not in LABELS:
             raise ValueError(f"source must be years, sites, visits or jumps, not {source!r}")
-        values = quantile_residuals(self.model, self._likelihood.survey, self.solution.rates(), rng)
+        values = self._quantile_residuals(rng)
         scores = values if source is None else by_source(values)[source]
         if source == "years":
             return by_year(scores, self.counts.periods, LABELS[source], ax)
         return against_normal(scores, LABELS[source], ax)
+
+    def _quantile_residuals(self, rng: Seed) -> Array:
+        survey = self.solution.likelihood.survey
+        return quantile_residuals(self.model, survey, self.solution.rates(), rng)

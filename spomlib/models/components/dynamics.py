@@ -28,8 +28,8 @@ class Dynamics(ABC):
     Poisson number with mean `arrivals` joins them. Set `parameters` and define those two methods.
     The exact likelihood, fits, diagnostics, simulation and forecasts follow.
 
-    Each method takes the rates last, in the order of `parameters`. All arguments are arrays that
-    broadcast, and each entry stands alone: write ``np.minimum`` and ``np.where``, not ``min`` and
+    Each method takes the rates last, in the order of `parameters`. All arguments are arrays of
+    one shape, and each entry stands alone: write ``np.minimum`` and ``np.where``, not ``min`` and
     ``if``. A fit with such dynamics cannot be saved, since a saved fit holds no code.
 
     Examples
@@ -64,12 +64,12 @@ class Dynamics(ABC):
             Abundance at the start of the time step, before any deaths. It runs from 0 to far
             above the counts, and the mean must be a number of at least 0 at each value.
         *rates : numpy.ndarray
-            The value of each of `parameters`, to broadcast against `n`.
+            The value of each of `parameters`, in the shape of `n`.
 
         Returns
         -------
         numpy.ndarray
-            The mean, to broadcast against the arguments.
+            The mean, in that shape too.
 
         Examples
         --------
@@ -110,7 +110,7 @@ class OwnTransition(Transition):
 
     def terms(self, rates: Values) -> tuple[Any, ...]:
         values = [rates[name] for name in self._names]
-        survival = self._call("survival", *values) + np.zeros((1, 1) if not values else ())
+        survival = self._call("survival", *values)
         self._refuse(survival, 1, "survival", dict(zip(self._names, values, strict=True)))
         return survival, *values
 
@@ -150,11 +150,11 @@ class OwnTransition(Transition):
         return {p.name: x if _inside(p, x) else 0.1 for p, x in chosen}
 
     def _call(self, method: str, *arguments: Any) -> Any:
-        """On copies, which the user's code may change, and with the result in its full shape."""
+        """On copies of one shape, which the user's code may change. The result has it too."""
+        copies = [np.array(x) for x in np.broadcast_arrays(*arguments)]
         try:
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                result = getattr(self.own, method)(*map(np.array, arguments))
-            return result + np.zeros(np.broadcast_shapes(*map(np.shape, arguments)))
+                return getattr(self.own, method)(*copies) + np.zeros(np.broadcast(0, *copies).shape)
         except (TypeError, ValueError) as error:
             given = ", ".join(["self", *["n"] * (method == "arrivals"), *self._names])
             raise type(error)(
@@ -189,9 +189,7 @@ class OwnTransition(Transition):
         central = (above - below) / (high - low)
         exact = complex_step(lambda x: [at(x)], rate)[0] if self._takes_complex else central
         # At a kink, the exact derivative is one of the two one-sided differences.
-        bend = np.nan_to_num(
-            abs((above - middle) / (high - rate) - (middle - below) / (rate - low))
-        )
+        bend = np.where(high - low > 1.99 * step, abs(above - 2 * middle + below) / step, 0)
         slack = bend + 1e-6 * abs(central) + 1e-14 * abs(middle) / step
         found = np.where(abs(exact - central) <= slack, exact, central)
         return np.where(np.isfinite(found), found, 0.0)

@@ -122,7 +122,7 @@ class OneStage(NMixture):
         first, observation = np.empty((len(survey.y), 2)), self._observation
         first[:, 0], first[:, 1] = self._initial.numbers(rates)
         survival, *terms = self._dynamics.terms(self._by_interval(rates))
-        every = np.broadcast_arrays(survival, self._arrivals.shape_of(rates), *terms)
+        every = np.broadcast_arrays(np.atleast_2d(survival), self._arrivals.shape_of(rates), *terms)
         table = np.stack(every, axis=-1)
         for first_alone in np.s_[:1], np.s_[:, :1]:  # The engine shares what does not vary.
             table = table[first_alone].copy() if (table == table[first_alone]).all() else table
