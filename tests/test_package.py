@@ -78,14 +78,16 @@ def test_wheel_sdist_and_git_url(root, tmp_path):
     }
 
     # Root ignores permissions, so a file also stands wherever a cache folder would go.
-    blocked = package / "engine" / "__pycache__"
-    blocked.touch()
+    blocked = [x.with_name("__pycache__") for x in (package / "engine").rglob("__init__.py")]
+    for path in blocked:
+        path.touch()
     run("chmod", "-R", "a-w", package)
     try:
-        expected = simulate_and_fit(HOME=str(blocked), XDG_CACHE_HOME=str(blocked))
+        expected = simulate_and_fit(HOME=str(blocked[0]), XDG_CACHE_HOME=str(blocked[0]))
     finally:
         run("chmod", "-R", "u+w", package)
-        blocked.unlink()
+        for path in blocked:
+            path.unlink()
     assert expected["converged"] and not list(package.rglob("*.nbi"))
     run(binaries / "python", "-c", LANDSCAPE)
     assert list(package.rglob("*.nbi"))

@@ -66,11 +66,8 @@ class Posterior:
 
     def interval(self, level: float = 0.95) -> tuple[Integers, Integers]:
         """The ends of the equal-tailed credible interval with probability at least `level`."""
-        lower, upper = tails(level)
-        return self.quantile(lower), self.quantile(upper)
-
-    def quantile(self, probability: float) -> Integers:
-        return np.vectorize(Pmf.quantile, otypes=[np.int64])(self.marginals, probability)
+        (lower, upper), quantile = tails(level), np.vectorize(Pmf.quantile, otypes=[np.int64])
+        return quantile(self.marginals, lower), quantile(self.marginals, upper)
 
     def sum_stages(self) -> "Posterior":
         """The distribution of all stages together, with shape (site, period)."""

@@ -38,7 +38,7 @@ class NMixture(HiddenMarkovModel):
     binomial = True
 
     @abstractmethod
-    def start(self, survey: Survey, detection: float) -> dict[str, float]:
+    def start(self, survey: Survey, detection: float, fixed: Rates) -> dict[str, float]:
         """A rough value for each parameter, inside its range, were detection about as given."""
 
     def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
@@ -48,7 +48,7 @@ class NMixture(HiddenMarkovModel):
         for detection, shift in _STARTS:
             if held and all(name in fixed for name in held):
                 detection = max(float(np.mean([fixed[name].mean() for name in held])), 1e-12)
-            rates = self.start(survey, detection)
+            rates = self.start(survey, detection, fixed)
             for p in self.parameters:
                 if p.level == "interval" and p.link == "logit":
                     rates[p.name] = expit(logit(rates[p.name]) + shift)

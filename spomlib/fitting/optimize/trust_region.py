@@ -187,16 +187,18 @@ def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANC
     curvatures = np.linalg.eigvalsh(_symmetric(rows) / np.outer(scale, scale))
     # A weak combination of steep coordinates would drown in the error of a one-sided difference.
     weak = tolerance <= TOLERANCE and len(z) and curvatures[0] < 1e-3 * curvatures[-1]
-    if weak or likelihood.model.kinked:
-        sides = np.array([rows, _differences(likelihood, z, gradient, -step, tolerance)])
-        ahead, behind = own = sides.diagonal(0, 1, 2)
-        # A step across a kink would pass for a vast curvature, and a tiny standard error. So the
-        # other side is used, and a kink at the top is spread over 0.2 on the link scale.
-        across = likelihood.model.kinked & (abs(own) > 2 * abs(own[::-1]) + 1)
-        rows = np.where(across[..., None], sides[::-1], sides).mean(axis=0)
-        at_top = across.any(axis=0) & (-step * behind < gradient) & (gradient < step * ahead)
-        rows += np.diag(at_top * abs(ahead - behind) * step / 0.2)
+    if not (weak or likelihood.model.kinked):
+        return LocalMaximum(z, value, gradient, _symmetric(rows))
+    sides = [rows, _differences(likelihood, z, gradient, -step, tolerance)]
+    ahead, behind = map(np.diag, sides)
+    least = np.minimum(abs(ahead), abs(behind)) + 1
+    if (across := abs(ahead - behind) > least).any() and likelihood.model.kinked:
+        # A short step across a kink would pass for a vast curvature, and a tiny standard error.
+        long = min(0.05, 4 / math.sqrt(least.max()))
+        sides = [_differences(likelihood, z, gradient, x, tolerance) for x in (long, -long)]
+        at_top = across & (-step * behind < gradient) & (gradient < step * ahead)
         gradient = np.where(at_top, 0.0, gradient)
+    rows = (sides[0] + sides[1]) / 2
     return LocalMaximum(z, value, gradient, _symmetric(rows))
 
 

@@ -225,7 +225,7 @@ class Fit(Estimates):
             The number of processes. The work runs on joblib, so with None
             ``joblib.parallel_config`` chooses where, a Dask cluster included.
         progress : bool
-            Whether a long run may show a progress bar, as by default.
+            Whether to show a progress bar, as by default.
 
         Returns
         -------

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from spomlib.common.arguments import whole
 from spomlib.common.limits import MAX_REPEATS
-from spomlib.common.progress import progress
+from spomlib.common.progress import quiet
 from spomlib.common.types import Array, Seed
 
 from ..likelihood import Likelihood
@@ -113,8 +114,8 @@ def _run(
     information = with_curvature(likelihood, z, likelihood.tolerance).information
     tasks = (delayed(_attempt)(replicate, solution, information, stream) for stream in streams)
     results = Parallel(n_jobs=jobs, return_as="generator")(tasks)
-    with progress("bootstrap", replicates, "fit", items=results, shown=shown) as bar:
-        found = list(bar)
+    hidden = quiet() or not shown  # Unlike the other bars, this one was asked for.
+    found = list(tqdm(results, total=replicates, disable=hidden, unit="fit", leave=False))
     faults = [result for result in found if isinstance(result, str)]
     message = f"{len(faults)} of {len(found)} replicates could not be fitted"
     if len(found) - len(faults) < 2:

@@ -130,7 +130,7 @@ class OwnTransition(Transition):
         return [self._derivative("arrivals", terms, name, n) for name in self._names]
 
     @np.errstate(all="ignore")
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         """Of many rates, on every scale from 1/size to size, those that regulate abundance gently.
 
         Where the rates regulate too little or too much, the likelihood is flat in some of them.
@@ -139,12 +139,12 @@ class OwnTransition(Transition):
         for p in self.parameters:
             spread = 1.0 if p.link == "logit" else 2.5 + np.log1p(size)
             eta = rng.uniform(-spread, spread, _CANDIDATES) * rng.choice([0.3, 1], _CANDIDATES)
-            usable = p.default is not None and (not p.estimated or _inside(p, p.default))
-            free = expit(eta) if p.link == "logit" else np.exp(eta)
-            tried.append(np.full(_CANDIDATES, p.default) if usable else free)
-        n = np.ceil(size) * np.array([[0.5], [1], [2], [4]])
+            tried.append(expit(eta) if p.link == "logit" else np.exp(eta))
+            if p.name in fixed or _inside(p, p.default or 0):
+                tried[-1][:] = np.mean(fixed.get(p.name, p.default))
+        n = np.ceil(size * np.array([[0.1], [0.5], [1], [2], [4]]))
         following = n * self._call("survival", *tried) + self._call("arrivals", n, *tried)
-        misfit = (np.log(following / (n**0.75 * size**0.25)) ** 2).sum(axis=0)
+        misfit = (np.log(following / (n**0.75 * max(size, 1) ** 0.25)) ** 2).sum(axis=0)
         best = np.nan_to_num(misfit, nan=np.inf).argmin()
         chosen = zip(self.parameters, (float(x[best]) for x in tried), strict=True)
         return {p.name: x if _inside(p, x) else 0.1 for p, x in chosen}

@@ -43,8 +43,8 @@ class Transition(ABC):
         """ω, and then the terms of μ."""
 
     @abstractmethod
-    def start(self, size: float) -> dict[str, float]:
-        """Rough rates that would hold a population near this size."""
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
+        """Rough rates that would hold a population near this size, beside those that are held."""
 
     @abstractmethod
     def arrivals(self, n: Any, *terms: Any) -> Any:
@@ -84,7 +84,7 @@ class Constant(LinearTransition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return rates["survival"], 0.0, rates["recruitment"]
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         return {"survival": 0.6, "recruitment": 0.4 * size}
 
 
@@ -94,7 +94,7 @@ class NoTrend(LinearTransition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return rates["survival"], 0.0, (1 - rates["survival"]) * rates["abundance"]
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         return {"survival": 0.6}
 
 
@@ -104,7 +104,7 @@ class Autoregressive(LinearTransition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return rates["survival"], rates["recruitment"], rates["immigration"]
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         return {"survival": 0.6, "recruitment": 0.4, "immigration": 0.1 * size}
 
 
@@ -114,7 +114,7 @@ class Trend(LinearTransition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return 0.0, rates["growth"], rates["immigration"]
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         return {"growth": 1.0, "immigration": 0.1 * size}
 
 
@@ -129,7 +129,7 @@ class RickerTransition(Transition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return 0.0, rates["growth"], self.crowding(rates["capacity"]), rates["immigration"]
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         return {"growth": 0.2, "capacity": 2 * size + 1, "immigration": 0.1 * size}
 
     def arrivals(self, n: Any, *terms: Any) -> Any:

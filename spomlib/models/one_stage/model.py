@@ -92,7 +92,7 @@ class OneStage(NMixture):
             )
         return found
 
-    def start(self, survey: Survey, detection: float) -> dict[str, float]:
+    def start(self, survey: Survey, detection: float, fixed: Rates) -> dict[str, float]:
         y = self._observation.as_counts(survey.y)
         made = survey.y != MISSED
         early = made & (np.arange(made.shape[1]) == made.any(axis=(0, 2)).argmax())[:, None]
@@ -100,7 +100,7 @@ class OneStage(NMixture):
         return {
             **self._initial.size_start(max(first, usual / 10, 0.01) / detection),
             **{x.shape.name: x.start for x in (self._initial, self._arrivals) if x.shape},
-            **self._dynamics.start(max(usual, 0.01) / detection),
+            **self._dynamics.start(max(usual, 0.01) / detection, fixed),
             **self._observation.start(detection),
         }
 

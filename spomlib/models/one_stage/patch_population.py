@@ -59,7 +59,7 @@ class _Colonization(Transition):
     def terms(self, rates: Values) -> tuple[Any, ...]:
         return rates["survival"], *(rates[p.name] for p in self.parameters)
 
-    def start(self, size: float) -> dict[str, float]:
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
         fields = {name: max(value, 0.01) for name, value in self.fields.items()}
         return fields | {"survival": min(max(self.chain.s, 0.05), 0.95)}
 

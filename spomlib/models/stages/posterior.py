@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from spomlib.common.arguments import tails
 from spomlib.common.limits import MAX_VALUES, refuse_over
 from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
@@ -93,6 +94,10 @@ class MomentMatched(Posterior):
             pmf = matched("pmf", rest, self.mean[at] - least, self.variance[at])
             marginals[at] = Pmf(int(low[at]), pmf / pmf.sum())
         return marginals
+
+    def interval(self, level: float = 0.95) -> tuple[Integers, Integers]:
+        lower, upper = tails(level)
+        return self.quantile(lower), self.quantile(upper)
 
     def sum_stages(self) -> "MomentMatched":
         return self._together or self

@@ -509,7 +509,7 @@ class StagePopulation(NMixture):
                 start[name] *= 0.7
         return [*starts]
 
-    def start(self, survey: Survey, detection: float = 0.5) -> dict[str, float]:
+    def start(self, survey: Survey, detection: float, fixed: Rates) -> dict[str, float]:
         made, members = survey.y != MISSED, self._cycle.members
         means = np.where(made, survey.y, 0).sum(axis=(0, 1, 2)) / made.sum((0, 1, 2)).clip(min=1)
         by_class, start = means[: len(members)], {}

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spomlib as sp
-from spomlib.fitting import solution
+from spomlib.fitting import estimation
 from spomlib.fitting.design.formula_warnings import formula_warnings
 from spomlib.fitting.design.formulas import Formula
 from spomlib.fitting.estimation import build_likelihood
@@ -216,7 +216,7 @@ def test_a_forgotten_log_is_told_before_the_search(ends, monkeypatch):
         assert "offset(log(effort))" in str(caught[0].message)
         raise sp.LimitError("too large")
 
-    monkeypatch.setattr(solution, "_maximum", search)
+    monkeypatch.setattr(estimation, "_maximum", search)
     counts = with_effort(*ends)
     with warnings.catch_warnings(record=True, action="always") as caught:  # noqa: SIM117
         with pytest.raises(sp.LimitError, match=r"offset\(effort\) .* lack a log"):

@@ -122,7 +122,9 @@ def test_the_score_of_a_census_is_that_of_poisson_overdispersion():
     solution = TREND.fit(y[..., None], detection=1).solution
     effect = score_tests.Effect("sites", TREND.parameters[:1])
     rng = np.random.default_rng(0)
-    (evidence,), _ = score_tests.gather(solution.likelihood, solution.linked(), [effect], rng)
+    (evidence,), _ = score_tests.score_evidence(
+        solution.likelihood, solution.linked(), [effect], rng
+    )
     mean = y[:, 0].mean()
     assert evidence.shares == pytest.approx((y[:, 0] - mean) ** 2 - mean, abs=0.06)
 

@@ -180,6 +180,15 @@ def test_a_fit_needs_no_start_at_any_scale(name, size):
     )
 
 
+@pytest.mark.parametrize("held", [{"c": 0.3}, {"c": 40.0}, {"b": 30.0}, {"s": 0.95}])
+def test_the_starts_hold_the_population_near_its_counts_beside_any_rate_that_is_held(held):
+    model = sp.OpenPopulation(own := Own(FORMULAS["territories"]))
+    survey = model.prepare(sp.Counts(np.full((2, 3, 1), 30)))
+    start = model.starts(survey, {name: np.array(x) for name, x in held.items()})[0] | held
+    rates = [start[name] for name in "sbc"]
+    assert 60 * own.survival(*rates) + own.arrivals(60, *rates) == pytest.approx(60, rel=0.3)
+
+
 def test_a_maximum_on_a_kink_has_no_tiny_standard_error():
     model = sp.OpenPopulation(Own(FORMULAS["territories"]), "negative_binomial")
     truth = dict(abundance=40 / 3, dispersion=2, s=0.5, b=0.9, c=22.3, detection=0.5)
@@ -188,7 +197,7 @@ def test_a_maximum_on_a_kink_has_no_tiny_standard_error():
     wald, profile = (
         fit.intervals("c", method=x).eval("upper - lower") for x in ("wald", "profile")
     )
-    assert profile.item() < wald.item() < 2 * profile.item()  # A kink makes the top sharper.
+    assert wald.item() == pytest.approx(profile.item(), rel=0.3)
 
 
 @pytest.mark.parametrize(
