@@ -46,5 +46,6 @@ sphinx:
     autodoc_typehints: none
     # Links to other projects' manuals would need the network.
     nitpick_ignore_regex: [["py:class", "(numpy|pandas|matplotlib|collections)\\..*"]]
+    napoleon_use_param: false
     napoleon_use_rtype: false
     napoleon_use_ivar: true

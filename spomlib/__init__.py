@@ -11,7 +11,7 @@ The code has layers, and each imports only from those below it:
     `plots`                             pictures of counts and of fits
     `surveys`, `engine`                 tables of counts, and the compiled likelihoods
     `reference`, `style`                the likelihood the plain way, and the figures' look
-    `patches`, `pgf`                    the talk, and the notes
+    `patches`, `pgf`                    patch-occupancy chains, and generating functions
     `common`                            what all of them need
 """
 

@@ -187,19 +187,31 @@ def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANC
     curvatures = np.linalg.eigvalsh(_symmetric(rows) / np.outer(scale, scale))
     # A weak combination of steep coordinates would drown in the error of a one-sided difference.
     weak = tolerance <= TOLERANCE and len(z) and curvatures[0] < 1e-3 * curvatures[-1]
-    if not (weak or likelihood.model.kinked):
-        return LocalMaximum(z, value, gradient, _symmetric(rows))
-    sides = [rows, _differences(likelihood, z, gradient, -step, tolerance)]
-    ahead, behind = map(np.diag, sides)
-    least = np.minimum(abs(ahead), abs(behind)) + 1
-    if (across := abs(ahead - behind) > least).any() and likelihood.model.kinked:
-        # A short step across a kink would pass for a vast curvature, and a tiny standard error.
-        long = min(0.05, 4 / math.sqrt(least.max()))
-        sides = [_differences(likelihood, z, gradient, x, tolerance) for x in (long, -long)]
-        at_top = across & (-step * behind < gradient) & (gradient < step * ahead)
-        gradient = np.where(at_top, 0.0, gradient)
-    rows = (sides[0] + sides[1]) / 2
+    if likelihood.model.kinked:
+        return _among_kinks(likelihood, LocalMaximum(z, value, gradient, rows), tolerance)
+    if weak:
+        rows = (rows + _differences(likelihood, z, gradient, -step, tolerance)) / 2
     return LocalMaximum(z, value, gradient, _symmetric(rows))
+
+
+def _among_kinks(likelihood: Likelihood, at: LocalMaximum, tolerance: float) -> LocalMaximum:
+    """A short step across a kink would pass for a vast curvature, and a tiny standard error.
+
+    So near one the steps are long, to average over many. If it is the top, its gradient is 0.
+    """
+
+    def both_ways(step: float) -> list[Array]:
+        return [_differences(likelihood, at.z, at.gradient, x, tolerance) for x in (step, -step)]
+
+    step = min(1e-3, 0.1 / math.sqrt(np.abs(at.information).max(initial=1)))
+    ahead, behind = map(np.diag, sides := both_ways(step))
+    least = np.minimum(abs(ahead), abs(behind))
+    if (across := abs(ahead - behind) > 1 + 0.02 * least).any():
+        sides = both_ways(min(0.05, 4 / math.sqrt(1 + least.max())))
+    at_top = across & (-step * behind < at.gradient) & (at.gradient < step * ahead)
+    return at._replace(
+        gradient=at.gradient * ~at_top, information=_symmetric(np.mean(sides, axis=0))
+    )
 
 
 def polish(likelihood: Likelihood, maximum: LocalMaximum) -> LocalMaximum:

@@ -26,7 +26,7 @@ _SHOWN = ["link scale", "se", "natural scale", "95% confidence interval"]
 
 
 class Estimates:
-    """Maximum-likelihood estimates: the part that `Fit` and `PatchFit` share."""
+    """Maximum-likelihood estimates: what every `Fit` says of its rates."""
 
     #: Whether the likelihood leaves the first year out.
     first_year_given = False

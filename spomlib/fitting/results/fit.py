@@ -90,10 +90,10 @@ class Fit(Estimates):
         """Fit again with each source of `checks` added in turn, to see how much the answers move.
 
         The rows give AIC, growth with a confidence interval, and the last year's total (of animals,
-        or of occupied patches) with a credible interval. Growth is the rate of that name at mean
-        covariates. In a model that estimates none it is the mean yearly factor of the total, with
-        no interval; nor has a total over stages one. The `note` says what is still wrong with a
-        fit.
+        or of occupied patches) with a credible interval. Growth is the rate with the role "growth",
+        at mean covariates: of the library's dynamics, the rate of that name. In a model that
+        estimates none it is the mean yearly factor of the total, with no interval; nor has a total
+        over stages one. The `note` says what is still wrong with a fit.
         """
         return sensitivity.sensitivity_table(self.solution, level)
 

@@ -1,24 +1,22 @@
 """Dynamics of a user's own, and what makes them a `Transition` like the library's."""
 
+import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
-from scipy.special import expit
 
 from spomlib.common.types import Array
-from spomlib.fitting.parameters import Parameter
+from spomlib.fitting.parameters import Parameter, Role
 
+from .starting import matching
 from .transitions import Transition, Values, complex_step
 
 #: The arguments that a model's methods take beside the rates.
 _ARGUMENTS = ("counts", "filtered", "sites", "periods", "visits", "rng")
-
-#: The sets of rates among which a start is chosen.
-_CANDIDATES = 3_000
 
 
 class Dynamics(ABC):
@@ -46,8 +44,10 @@ class Dynamics(ABC):
     -5.7476
     """
 
-    #: The rates, each at the level "interval", so that it may vary by site and year. A fit starts
-    #: each from its default. Without one, it looks for values that suit the size of the counts.
+    #: The rates, each at the level "interval", so that it may vary by site and year. A fit finds
+    #: its own starting values, and tries any defaults too.
+    #:
+    #: :meta hide-value:
     parameters: tuple[Parameter, ...] = ()
 
     def survival(self, *rates: Any) -> Any:
@@ -61,7 +61,7 @@ class Dynamics(ABC):
         Parameters
         ----------
         n : numpy.ndarray
-            Abundance at the start of the time step, before any deaths. It runs from 0 to far
+            Abundance before any deaths: whole numbers, held as floats. It runs from 0 to far
             above the counts, and the mean must be a number of at least 0 at each value.
         *rates : numpy.ndarray
             The value of each of `parameters`, in the shape of `n`.
@@ -93,16 +93,9 @@ class OwnTransition(Transition):
     smooth = False
 
     def __init__(self, own: Dynamics) -> None:
-        self.own, listed = own, isinstance(own.parameters, tuple | list)
-        if not listed or not all(isinstance(p, Parameter) for p in own.parameters):
-            raise TypeError(
-                f"the parameters of {own!r} must be a tuple of sp.Parameter, such as "
-                '(sp.Parameter("births", "log", "interval"),), with that comma if there is one'
-            )
-        self.parameters = tuple(own.parameters)
+        _refuse_bad_declaration(own)
+        self.own, self.parameters = own, tuple(own.parameters)
         self._names = [p.name for p in self.parameters]
-        for name in set(self._names) & set(_ARGUMENTS):
-            raise ValueError(f"{name!r} is an argument of the model's methods: rename that rate")
         self._takes_complex = self._try_out()
 
     def __repr__(self) -> str:
@@ -129,39 +122,30 @@ class OwnTransition(Transition):
     def gradient(self, n: Any, *terms: Any) -> list[Any]:
         return [self._derivative("arrivals", terms, name, n) for name in self._names]
 
-    @np.errstate(all="ignore")
-    def start(self, size: float, fixed: Values) -> dict[str, float]:
-        """Of many rates, on every scale from 1/size to size, those that regulate abundance gently.
+    def following(self, n: Array, *rates: Any) -> Array:
+        """The mean abundance a period later, unchecked."""
+        return n * self._call("survival", *rates) + self._call("arrivals", n, *rates)
 
-        Where the rates regulate too little or too much, the likelihood is flat in some of them.
-        """
-        rng, tried = np.random.default_rng(0), []
-        for p in self.parameters:
-            spread = 1.0 if p.link == "logit" else 2.5 + np.log1p(size)
-            eta = rng.uniform(-spread, spread, _CANDIDATES) * rng.choice([0.3, 1], _CANDIDATES)
-            tried.append(expit(eta) if p.link == "logit" else np.exp(eta))
-            if p.name in fixed or _inside(p, p.default or 0):
-                tried[-1][:] = np.mean(fixed.get(p.name, p.default))
-        n = np.ceil(size * np.array([[0.1], [0.5], [1], [2], [4]]))
-        following = n * self._call("survival", *tried) + self._call("arrivals", n, *tried)
-        misfit = (np.log(following / (n**0.75 * max(size, 1) ** 0.25)) ** 2).sum(axis=0)
-        best = np.nan_to_num(misfit, nan=np.inf).argmin()
-        chosen = zip(self.parameters, (float(x[best]) for x in tried), strict=True)
-        return {p.name: x if _inside(p, x) else 0.1 for p, x in chosen}
+    def start(self, size: float, fixed: Values) -> dict[str, float]:
+        """Rates that regulate abundance gently. With more or less, some would have no effect."""
+        n = np.ceil(size * np.array([0.1, 0.5, 1, 2]))
+        later = n**0.75 * max(size, 1) ** 0.25
+        rates = matching(self.following, self.parameters, fixed, n, later)
+        return dict.fromkeys(self._names, 0.5) | rates
 
     def _call(self, method: str, *arguments: Any) -> Any:
         """On copies of one shape, which the user's code may change. The result has it too."""
         copies = [np.array(x) for x in np.broadcast_arrays(*arguments)]
         try:
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                return getattr(self.own, method)(*copies) + np.zeros(np.broadcast(0, *copies).shape)
-        except (TypeError, ValueError) as error:
-            given = ", ".join(["self", *["n"] * (method == "arrivals"), *self._names])
-            raise type(error)(
-                f"{method} of {self.own!r} failed: {error}. It is called as {method}({given}) "
-                "with arrays, and must return an array: use np.exp, np.minimum and np.where in "
-                "place of math.exp, min and if"
+                if (result := getattr(self.own, method)(*copies)) is not None:
+                    return result + np.zeros(np.broadcast(0, *copies).shape)
+        except (TypeError, ValueError, IndexError) as error:
+            raise (TypeError if isinstance(error, TypeError) else ValueError)(
+                f"{method} of {self.own!r} failed: {error}. Its arguments are arrays of floats: "
+                "use np.exp, np.minimum, np.where and n.astype(int) for math.exp, min, if and int"
             ) from error
+        raise TypeError(f"{method} of {self.own!r} gives None: does it lack a return?")
 
     def _refuse(self, values: Array, most: float, method: str, arguments: Values) -> None:
         if (wrong := ~((values >= 0) & (values <= most))).any():
@@ -169,6 +153,11 @@ class OwnTransition(Transition):
             shown = (f"{k} = {np.broadcast_to(x, wrong.shape)[at]:g}" for k, x in arguments.items())
             rule = "a probability, from 0 to 1" if most == 1 else "a mean of at least 0, at every n"
             cure = ". To cut it off at 0, use np.maximum(..., 0)" * bool(values[at] < 0)
+            if (
+                np.isnan(values[at])
+                and np.broadcast_to(arguments.get("n", 1), wrong.shape)[at] == 0
+            ):
+                cure = ". If nothing arrives at an empty site, use np.where(n > 0, ..., 0)"
             raise ValueError(
                 f"{method} of {self.own!r} gives {values[at]:g} at {', '.join(shown)}, but it "
                 f"must be {rule}{cure}"
@@ -213,5 +202,37 @@ class OwnTransition(Transition):
         return False
 
 
-def _inside(parameter: Parameter, value: float) -> bool:
-    return 0 < value < (1 if parameter.link == "logit" else np.inf)
+def _refuse_bad_declaration(own: Dynamics) -> None:
+    listed = isinstance(own.parameters, tuple | list)
+    if not listed or not all(isinstance(p, Parameter) for p in own.parameters):
+        raise TypeError(
+            f"the parameters of {own!r} must be a tuple of sp.Parameter, such as "
+            '(sp.Parameter("births", "log", "interval"),), with that comma if there is one'
+        )
+    for p in own.parameters:
+        faults = {
+            "has the name of an argument of the model's methods: rename it": p.name in _ARGUMENTS,
+            f"has the unknown role {p.role!r}: give a value as default=": p.role
+            not in get_args(Role),
+            "is not estimated, so it needs a default=": not p.estimated and p.default is None,
+            "needs a method survival that returns it, or else a name of its own": (
+                p.name == "survival" and getattr(own.survival, "__func__", 0) is Dynamics.survival
+            ),
+        }
+        for fault in (text for text, found in faults.items() if found):
+            raise ValueError(f"the parameter {p.name!r} of {own!r} {fault}")
+    names = [p.name for p in own.parameters]
+    for method, wanted in ("survival", names), ("arrivals", ["n", *names]):
+        try:
+            given = inspect.signature(getattr(own, method)).bind(*wanted).arguments
+        except TypeError:
+            given = {}
+        # A rate goes by its place, so its name in another place is a slip.
+        swapped = any(k in names and x in wanted and k != x for k, x in given.items())
+        if swapped or (wanted and not given):
+            raise TypeError(
+                f"{method} of {own!r} must be a method {method}({', '.join(['self', *wanted])}), "
+                "with every rate of `parameters`, in that order"
+                + ". It cannot depend on n"
+                * (method == "survival")
+            )

@@ -31,6 +31,8 @@ class Observation(ABC):
 
     #: The rates of the distribution, each at the level "visit". A fit starts each from its default,
     #: or 0.5.
+    #:
+    #: :meta hide-value:
     parameters: tuple[Parameter, ...] = (DETECTION,)
     #: The most that a visit can record.
     most = np.inf

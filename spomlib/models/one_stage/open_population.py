@@ -1,13 +1,20 @@
 """Open populations with one stage: the models of Dail and Madsen, and of Hostetler and Chandler."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
+from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.types import Array
+from spomlib.fitting.parameters import Rates
+from spomlib.fitting.protocol import MISSED, Score, Survey
 
 from ..components.distributions import ARRIVALS, INITIALS
 from ..components.dynamics import Dynamics, OwnTransition
 from ..components.observations import OBSERVATIONS, Observation
+from ..components.starting import matching, successive
 from ..components.transitions import DYNAMICS
 from .model import OneStage, chosen
 
@@ -17,6 +24,9 @@ _RICHER = {
     "jumps": ("arrivals", "poisson", "negative_binomial"),
     "visits": ("observation", "binomial", "beta_binomial"),
 }
+
+#: With a user's dynamics: the starts that a search takes, and the boom that it will not follow.
+_OWN_STARTS, _BOOM = 4, 30
 
 
 class OpenPopulation(OneStage):
@@ -72,9 +82,10 @@ class OpenPopulation(OneStage):
         observation: str | Observation = "binomial",
     ) -> None:
         transition = chosen("dynamics", dynamics, DYNAMICS, Dynamics)
+        self._own = OwnTransition(dynamics) if isinstance(dynamics, Dynamics) else None
         super().__init__(
             chosen("initial", initial, INITIALS),
-            OwnTransition(dynamics) if isinstance(dynamics, Dynamics) else transition,
+            self._own or transition,
             chosen("arrivals", arrivals, ARRIVALS),
             chosen("observation", observation, OBSERVATIONS, Observation),
         )
@@ -116,6 +127,54 @@ class OpenPopulation(OneStage):
         asked = iter(either)
         names = (next(asked) if name in either else name for name in gradient)
         return {name: gradient[name] for name in names}
+
+    def starts(self, survey: Survey, fixed: Rates) -> list[Mapping[str, float]]:
+        """With a user's dynamics, also the rates that follow the counts, and any defaults."""
+        starts, own = super().starts(survey, fixed), self._own
+        if own is None:
+            return starts
+        seen = np.ma.masked_array(self.as_counts(survey), survey.y == MISSED).mean(axis=2)
+        now, later = successive(seen.filled(np.nan))
+        for start in starts[:] if now.size else ():
+            p = self._seen_share({**start, **fixed})
+            starts += [
+                {**start, **matching(own.following, own.parameters, fixed, now / p, later / p)}
+            ]
+        defaults = {
+            p.name: p.default
+            for p in own.parameters
+            if p.default and (p.link, p.default) != ("logit", 1)
+        }
+        starts += [{**starts[0], **defaults}, {**starts[len(starts) // 2], **defaults}] * bool(
+            defaults
+        )
+
+        def deviance(start: Mapping[str, float]) -> float:
+            with suppress(ValueError):  # The search names the fault, if no start is without one.
+                rates = self.checked({**start, **fixed}, survey.y.shape)
+                return -2 * self.score(survey, rates, 1e-6).log_likelihood.sum()
+            return np.inf
+
+        return sorted(starts, key=deviance)[:_OWN_STARTS]
+
+    def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
+        """A search passes over a user's booms, which no count could show and which take minutes."""
+        if self._own is not None and tolerance > TOLERANCE:
+            most = (self.as_counts(survey).max() + 10) / self._seen_share(rates)
+            n = np.ceil(np.geomspace(1, most, 12))[:, None, None]
+            if (
+                self._own.following(n, *(rates[p.name] for p in self._own.parameters)).max()
+                > _BOOM * most
+            ):
+                raise LimitError(
+                    f"at these rates {self._own!r} takes abundance to over {_BOOM} times what any "
+                    "count suggests. Check the rates that are held"
+                )
+        return super().score(survey, rates, tolerance)
+
+    def _seen_share(self, rates: Mapping[str, Any]) -> float:
+        shares = [np.mean(rates[p.name]) for p in self.parameters if p.role == "detection"]
+        return max(min(shares, default=0.01), 1e-9)
 
     def __repr__(self) -> str:
         return f"OpenPopulation({', '.join(f'{k}={v!r}' for k, v in self._options.items())})"

@@ -189,6 +189,23 @@ def test_the_starts_hold_the_population_near_its_counts_beside_any_rate_that_is_
     assert 60 * own.survival(*rates) + own.arrivals(60, *rates) == pytest.approx(60, rel=0.3)
 
 
+@pytest.mark.parametrize(("seed", "default"), [(0, None), (1, None), (5, 8), (5, 100)])
+def test_a_harvest_is_found_whatever_its_default(seed, default):
+    dynamics = Own(lambda n, b, c: np.maximum(b * n - c, 0))
+    dynamics.parameters = (*PARAMETERS[:2], PARAMETERS[2]._replace(default=default))
+    model, truth = sp.OpenPopulation(dynamics), RATES | dict(abundance=14, s=0.7, b=0.9, c=8)
+    counts = model.simulate(sites=25, periods=6, visits=2, rng=seed, **truth).counts
+    assert model.fit(counts).log_likelihood > model.log_likelihood(counts, **truth)
+
+
+def test_a_search_passes_over_a_boom_that_the_likelihood_still_takes():
+    model = sp.OpenPopulation(Own(lambda n, b, c: 2000 * (n == 1) + b))
+    y = [[[3], [2]]]
+    assert np.isfinite(model.log_likelihood(y, **RATES))
+    with pytest.raises(sp.LimitError, match="30 times what any count suggests"):
+        model.fit(y, detection=0.5)
+
+
 def test_a_maximum_on_a_kink_has_no_tiny_standard_error():
     model = sp.OpenPopulation(Own(FORMULAS["territories"]), "negative_binomial")
     truth = dict(abundance=40 / 3, dispersion=2, s=0.5, b=0.9, c=22.3, detection=0.5)
@@ -266,10 +283,22 @@ def faulty(**members):
         (Own, r"an instance, not a class: write Own\(\)"),
         (beverton_holt, "or an sp.Dynamics of your own"),
         (faulty(survival=lambda self, s, b, c: s + b), "survival of Faulty.* gives 1.7 at s = 0.5"),
-        (faulty(survival=lambda self, n, s, b, c: s), r"called as survival\(self, s, b, c\)"),
-        (faulty(arrivals=lambda self, n, b, c: b), r"called as arrivals\(self, n, s, b, c\)"),
-        (Own(lambda n, b, c: None), "must return an array"),
-        (Own(lambda n, b, c: b if n > c else 0), "np.where in place of"),
+        (faulty(survival=lambda self, n, s, b, c: s), r"survival\(self, s, b, c\).* depend on n"),
+        (faulty(arrivals=lambda self, n, b, c: b), r"arrivals\(self, n, s, b, c\)"),
+        (faulty(arrivals=lambda self, n, s, c, b: b), r"arrivals\(self, n, s, b, c\).* order"),
+        (faulty(survival=0.6), r"must be a method survival\("),
+        (faulty(parameters=()), r"survival of Faulty"),
+        (
+            faulty(
+                parameters=(sp.Parameter("survival", "logit", "interval"),),
+                survival=sp.Dynamics.survival,
+            ),
+            "needs a method survival",
+        ),
+        (Own(lambda n, b, c: np.arange(5)[np.minimum(n, 4)]), r"n.astype\(int\)"),
+        (Own(lambda n, b, c: n * np.exp(b - np.log(n))), r"np.where\(n > 0"),
+        (Own(lambda n, b, c: None), "lack a return"),
+        (Own(lambda n, b, c: b if n > c else 0), "np.where"),
         (Own(lambda n, b, c: math.exp(-n / c)), "np.exp"),
         (Own(lambda n, b, c: b * n / np.sum(n + 1)), "each entry of its arrays alone"),
         (Own(lambda n, b, c: b * np.random.default_rng().random()), "no random numbers"),
@@ -282,7 +311,9 @@ def faulty(**members):
                 ({"link": "identity"}, "the link 'log' or 'logit'"),
                 ({"name": "abundance"}, "'abundance' of Faulty.* a name of its own"),
                 ({"name": "detection"}, "'detection' of Faulty.* a name of its own"),
-                ({"name": "sites"}, "rename that rate"),
+                ({"name": "sites"}, "rename it"),
+                ({"role": 50}, "unknown role 50"),
+                ({"estimated": False}, "needs a default="),
             )
         ),
     ],
