@@ -226,10 +226,9 @@ def _refuse_bad_declaration(own: Dynamics) -> None:
         try:
             given = inspect.signature(getattr(own, method)).bind(*wanted).arguments
         except TypeError:
-            given = {}
+            given = None
         # A rate goes by its place, so its name in another place is a slip.
-        swapped = any(k in names and x in wanted and k != x for k, x in given.items())
-        if swapped or (wanted and not given):
+        if given is None or any(k in names and x in wanted and k != x for k, x in given.items()):
             raise TypeError(
                 f"{method} of {own!r} must be a method {method}({', '.join(['self', *wanted])}), "
                 "with every rate of `parameters`, in that order"

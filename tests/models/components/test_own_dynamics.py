@@ -127,7 +127,7 @@ class Ricker(sp.Dynamics):
 @pytest.mark.parametrize(
     ("options", "formulas", "size"),
     [
-        ({}, {"capacity": "~ year", "immigration": "~ 1"}, 10),
+        ({}, {"growth": "~ center(year)", "capacity": 10, "immigration": "~ 1"}, 10),
         ({}, {"abundance": "~ (1|site)"}, 10),
         ({"arrivals": "negative_binomial", "observation": "removal"}, {}, 10),
         ({}, {"detection": 0.5}, 10**6),
