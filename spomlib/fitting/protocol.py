@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from spomlib.common.limits import TOLERANCE
-from spomlib.common.types import Array, Integers
+from spomlib.common.types import Array, Integers, Mask
 from spomlib.surveys.counts import Counts
 
 from .parameters import Parameter, Rates
@@ -31,8 +31,13 @@ class SurveyWith(Generic[Cache]):
     cache: Cache
 
     @property
+    def made(self) -> Mask:
+        """(site, period, visit): whether the visit has a count, of any class."""
+        return np.asarray((self.y != MISSED).reshape(*self.y.shape[:3], -1).any(axis=3))
+
+    @property
     def sites_counted(self) -> int:
-        return int((self.y != MISSED).reshape(len(self.y), -1).any(axis=1).sum())
+        return int(self.made.any(axis=(1, 2)).sum())
 
 
 #: To the fitter, which never looks into the cache.

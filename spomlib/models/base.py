@@ -323,10 +323,9 @@ class HiddenMarkovModel(Model, ABC):
         counts = as_counts(counts)
         model, given = self.resolve(rates, counts)
         survey = model.prepare(counts)
-        missed = (survey.y == MISSED).reshape(*survey.y.shape[:3], -1).all(axis=-1)
         for name in (p.name for p in model.parameters if p.level == "visit" and p.name in given):
             with suppress(TypeError, ValueError):  # `checked` reports a bad type or shape.
                 unknown = np.isnan(np.asarray(given[name], dtype=float))
-                if unknown.any() and not (unknown & ~missed).any():
+                if unknown.any() and not (unknown & survey.made).any():
                     given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model.checked(given, survey.y.shape)

@@ -12,7 +12,6 @@ from spomlib.common.types import Array
 from ..design.predictor import Predictor
 from ..messages import as_option, state_name
 from ..parameters import Parameter, Rates
-from ..protocol import MISSED
 from ..random_effects.marginal import MarginalLikelihood
 from .identifiability import MLE
 from .residuals import by_source, quantile_residuals, spread_tests
@@ -211,8 +210,7 @@ def _spans(predictor: Predictor, axis: int) -> bool:
 
 def _hidden(likelihood: MarginalLikelihood, source: str) -> str:
     """Why such counts could not show a source, or ""."""
-    y = likelihood.survey.y
-    made = (y != MISSED).reshape(*y.shape[:3], -1).any(axis=3)
+    y, made = likelihood.survey.y, likelihood.survey.made
     if source in ("visits", "jumps") and y.max() <= 1:
         return "no count is above 1"
     if source == "visits" and made.sum(axis=2).max() < 2:

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
-from spomlib.common.types import Array
+from spomlib.common.types import Array, Mask
 
 from ..likelihood import Likelihood
 from ..parameters import Parameter, Rates, summed_to
-from ..protocol import MISSED
 
 #: A probe's length, in standard errors of one site's effect, and the engine's tolerance for it.
 _STEP, _TOLERANCE = 0.02, 1e-7
@@ -53,8 +52,7 @@ def score_evidence(
     likelihood: Likelihood, linked: Rates, effects: Sequence[Effect], rng: np.random.Generator
 ) -> tuple[list[Evidence], Array]:
     """The evidence on each effect and the coefficients' scores, at the sites that have counts."""
-    y = likelihood.survey.y
-    made = (y != MISSED).reshape(*y.shape[:3], -1).any(axis=3)
+    made = likelihood.survey.made
     surveyed = made.any(axis=(1, 2))
     score = likelihood.score(linked, _TOLERANCE)
     evidence: list[Evidence] = []
@@ -66,7 +64,9 @@ def score_evidence(
         if not squares.sum() > 1e-2:  # The rate is at an end of its range.
             continue
         if effect.source == "years":
-            evidence.append(Evidence("years", rate, np.reshape(gradient, (len(y), -1))[surveyed]))
+            evidence.append(
+                Evidence("years", rate, np.reshape(gradient, (len(made), -1))[surveyed])
+            )
             continue
         step = _STEP / math.sqrt(max(squares[surveyed].mean(), 1.0))
         # Two effects share a probe only if their scores are but weakly correlated.
@@ -99,7 +99,7 @@ def together(evidence: list[Evidence], nuisance: Array) -> tuple[str, float, Arr
     return clearest.rate, min(float(p) * len(tests), 1.0), scores  # Bonferroni's bound
 
 
-def _seen_by(source: str, gradient: Array, made: Array) -> Array:
+def _seen_by(source: str, gradient: Array, made: Mask) -> Array:
     """The gradient by the effects of one source."""
     if source == "visits":
         return _within_periods(gradient, made)
@@ -107,7 +107,7 @@ def _seen_by(source: str, gradient: Array, made: Array) -> Array:
     return summed_to(gradient, gradient.shape[:kept] + (1,) * (gradient.ndim - kept))
 
 
-def _direction(source: str, shape: tuple[int, ...], made: Array, rng: np.random.Generator) -> Array:
+def _direction(source: str, shape: tuple[int, ...], made: Mask, rng: np.random.Generator) -> Array:
     if source != "visits":
         return rng.choice([-1.0, 1.0], shape)
     contrast = _within_periods(rng.standard_normal(shape), made)
@@ -115,7 +115,7 @@ def _direction(source: str, shape: tuple[int, ...], made: Array, rng: np.random.
     return contrast / length * np.sqrt(made.sum(axis=2, keepdims=True).clip(min=1) - 1)
 
 
-def _within_periods(x: Array, made: Array) -> Array:
+def _within_periods(x: Array, made: Mask) -> Array:
     """What the visits of a period share looks like a jump in abundance, so it is taken out."""
     mean = (x * made).sum(axis=2, keepdims=True) / made.sum(axis=2, keepdims=True).clip(min=1)
     return (x - mean) * made

@@ -21,6 +21,9 @@ STEEP = 1e4
 #: Beyond this on the link scale, a rate is close to an end of its range.
 EXTREME = 5.0
 
+#: The step of the differences that give a curvature from the gradients of a search.
+_ROUGH_STEP = 1e-3
+
 
 class LocalMaximum(NamedTuple):
     z: Array
@@ -108,9 +111,8 @@ def _trust_region(
     if value == -math.inf or not axes.size:
         return LocalMaximum(start, value, gradient, np.eye(len(start)))
     if information is None:
-        information = _symmetric(
-            _differences(likelihood, start, gradient, 1e-3, likelihood.tolerance)
-        )
+        rows = _differences(likelihood, start, gradient, _ROUGH_STEP, likelihood.tolerance)
+        information = _symmetric(rows)
     first = _positive(axes.T @ information @ axes, 0.01)
     scale = first.item() if first.size == 1 else _symmetric(first)
     model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
@@ -181,17 +183,20 @@ def across_ridge(likelihood: Likelihood, z: Array, information: Array, target: A
 def with_curvature(likelihood: Likelihood, z: Array, tolerance: float = TOLERANCE) -> LocalMaximum:
     """The value, the gradient and the Hessian at z."""
     value, gradient = likelihood.evaluate(z, tolerance)
-    step = 1e-3 if tolerance > TOLERANCE else likelihood.step
+    step = _ROUGH_STEP if tolerance > TOLERANCE else likelihood.step
     rows = _differences(likelihood, z, gradient, step, tolerance)
-    scale = np.sqrt(np.abs(np.diag(rows))).clip(min=1e-100)
-    curvatures = np.linalg.eigvalsh(_symmetric(rows) / np.outer(scale, scale))
-    # A weak combination of steep coordinates would drown in the error of a one-sided difference.
-    weak = tolerance <= TOLERANCE and len(z) and curvatures[0] < 1e-3 * curvatures[-1]
     if likelihood.model.kinked:
         return _among_kinks(likelihood, LocalMaximum(z, value, gradient, rows), tolerance)
-    if weak:
+    if tolerance <= TOLERANCE and _has_weak_direction(_symmetric(rows)):
         rows = (rows + _differences(likelihood, z, gradient, -step, tolerance)) / 2
     return LocalMaximum(z, value, gradient, _symmetric(rows))
+
+
+def _has_weak_direction(information: Array) -> bool:
+    """A weak combination of steep coordinates would drown in a one-sided difference's error."""
+    scale = np.sqrt(np.abs(np.diag(information))).clip(min=1e-100)
+    curvatures = np.linalg.eigvalsh(information / np.outer(scale, scale))
+    return bool(curvatures.size and curvatures[0] < 1e-3 * curvatures[-1])
 
 
 def _among_kinks(likelihood: Likelihood, at: LocalMaximum, tolerance: float) -> LocalMaximum:
@@ -203,7 +208,7 @@ def _among_kinks(likelihood: Likelihood, at: LocalMaximum, tolerance: float) -> 
     def both_ways(step: float) -> list[Array]:
         return [_differences(likelihood, at.z, at.gradient, x, tolerance) for x in (step, -step)]
 
-    step = min(1e-3, 0.1 / math.sqrt(np.abs(at.information).max(initial=1)))
+    step = min(_ROUGH_STEP, 0.1 / math.sqrt(np.abs(at.information).max(initial=1)))
     ahead, behind = map(np.diag, sides := both_ways(step))
     least = np.minimum(abs(ahead), abs(behind))
     if (across := abs(ahead - behind) > 1 + 0.02 * least).any():

@@ -21,13 +21,14 @@ Joint = Callable[[Array, Array], tuple[float, Array, Array]]
 
 
 class Laplace:
-    def __init__(self, to_log_sd: Array, mode: Array, curvature: Array) -> None:
-        """The search starts from this mode and this H, which is 0 if it is not known."""
+    def __init__(self, to_log_sd: Array) -> None:
         #: log σ = to_log_sd · z.
         self.to_log_sd = to_log_sd
-        self.mode, self._curvature, self._guess = mode, curvature, curvature
+        effects, coordinates = to_log_sd.shape
+        self.mode = np.zeros(effects)
         self.centre: Array | None = None
-        self._cross, self._drift = np.zeros(to_log_sd.shape), np.zeros(to_log_sd.shape[1])
+        self._curvature = self._guess = np.zeros((effects, effects))
+        self._cross, self._drift = np.zeros((effects, coordinates)), np.zeros(coordinates)
         #: The z of the last mode, and ∂f/∂b there.
         self._last: tuple[Array, Array] | None = None
 
@@ -37,6 +38,11 @@ class Laplace:
     def covariance(self, z: Array) -> Array:
         """Of the effects, given z and the counts."""
         return np.asarray(np.linalg.inv(self._curvature + np.diag(self.sd(z) ** -2)), float)
+
+    def resume(self, z: Array, mode: Array, covariance: Array) -> None:
+        """Start from the `mode` and `covariance` that an earlier search found at z."""
+        self.mode = mode
+        self._curvature = self._guess = np.linalg.inv(covariance) - np.diag(self.sd(z) ** -2)
 
     def response(self, z: Array) -> Array:
         """How the mode moves with z."""

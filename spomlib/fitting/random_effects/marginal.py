@@ -136,14 +136,12 @@ class MarginalLikelihood(Likelihood):
 
     def restarted(self, beta: Array, effects: Effects) -> Self:
         """The same, with its integrals centred on these effects, whatever was evaluated before."""
-        integrals = Integrals(copies=self.integrals.copies)
+        again = replace(self, integrals=Integrals(copies=self.integrals.copies))
         if self.by_sites:
-            integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
-        if self.by_years:
-            precision = np.diag(np.exp(-2 * beta[self._year_sds].clip(-18, 10)))
-            curvature = np.linalg.inv(effects.year_covariance) - precision
-            integrals.laplace = Laplace(self.basis[self._year_sds], effects.year_mode, curvature)
-        return replace(self, integrals=integrals)
+            again.integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
+        if again._laplace is not None:
+            again._laplace.resume(beta @ self.to_z, effects.year_mode, effects.year_covariance)
+        return again
 
     def finer(self) -> Self:
         return replace(self, order=self.order + 2 * math.ceil(self.order / 4))
@@ -279,16 +277,12 @@ class MarginalLikelihood(Likelihood):
             known[self.order] = Quadrature(*starts[-1], self.order)
         return known[self.order]
 
-    @cached_property
-    def _year_sds(self) -> list[int]:
-        """For each effect of a year, the place of its log standard deviation in β."""
-        return [self.sds[x] for x, at in self.by_years.items() for _ in range(at.start, at.stop)]
-
     @property
     def _laplace(self) -> Laplace | None:
-        if self.integrals.laplace is None and (size := len(self._year_sds)):
-            start = np.zeros(size), np.zeros((size, size))
-            self.integrals.laplace = Laplace(self.basis[self._year_sds], *start)
+        if self.integrals.laplace is None and self.by_years:
+            sizes = [at.stop - at.start for at in self.by_years.values()]
+            by_group = self.basis[[self.sds[group] for group in self.by_years]]
+            self.integrals.laplace = Laplace(np.repeat(by_group, sizes, axis=0))
         return self.integrals.laplace
 
 

@@ -77,9 +77,10 @@ def plausible_draws(solution: Solution, draws: int, rng: np.random.Generator) ->
 
 def site_effects(solution: Solution, point: Array, rng: np.random.Generator) -> Array:
     """One draw of each site's effects given its counts, from among the quadrature's nodes."""
-    likelihood, beta = solution.restarted().rough(), solution.mle.beta
-    if not (at := [likelihood.sds[group] for group in likelihood.by_sites]):
+    if not solution.likelihood.by_sites:
         return solution.effects.site_mean
+    likelihood, beta = solution.restarted().rough(), solution.mle.beta
+    at = [likelihood.sds[group] for group in likelihood.by_sites]
     if (point[at] - beta[at]).max() > 1 or _vague_sds(solution):
         likelihood.start_nodes(solution.effects, beta, point)
     nodes, weights = likelihood.site_posterior(solution.linked(point))

@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from spomlib.common.limits import LimitError
 from spomlib.common.types import Array
 from spomlib.fitting.parameters import Parameter, Role
 
@@ -17,6 +18,9 @@ from .transitions import Transition, Values, complex_step
 
 #: The arguments that a model's methods take beside the rates.
 _ARGUMENTS = ("counts", "filtered", "sites", "periods", "visits", "rng")
+
+#: A search will not follow a step to this many times the most that any count suggests.
+_BOOM = 30
 
 
 class Dynamics(ABC):
@@ -109,9 +113,8 @@ class OwnTransition(Transition):
 
     def arrivals(self, n: Any, *terms: Any) -> Any:
         mean = self._call("arrivals", n, *terms)
-        self._refuse(
-            mean, np.inf, "arrivals", dict(zip(self._names, terms, strict=True)) | {"n": n}
-        )
+        arguments = dict(zip(self._names, terms, strict=True)) | {"n": n}
+        self._refuse(mean, np.inf, "arrivals", arguments)
         return mean
 
     def term_gradient(self, rates: Values, name: str) -> list[Any]:
@@ -125,6 +128,21 @@ class OwnTransition(Transition):
     def following(self, n: Array, *rates: Any) -> Array:
         """The mean abundance a period later, unchecked."""
         return n * self._call("survival", *rates) + self._call("arrivals", n, *rates)
+
+    def refuse_boom(self, most: float, rates: Values) -> None:
+        """Raise if one step leads from `most` animals, or fewer, to far more."""
+        n = np.ceil(np.geomspace(1, most, 12))[:, None, None]
+        if self.following(n, *(rates[name] for name in self._names)).max() > _BOOM * most:
+            raise LimitError(
+                f"at these rates {self.own!r} takes abundance to over {_BOOM} times what any "
+                "count suggests. Check the rates that are held"
+            )
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """Those that can serve as a start, being at no end of their range."""
+        given = ((p, p.default) for p in self.parameters)
+        return {p.name: x for p, x in given if x and (p.link, x) != ("logit", 1)}
 
     def start(self, size: float, fixed: Values) -> dict[str, float]:
         """Rates that regulate abundance gently. With more or less, some would have no effect."""
@@ -148,20 +166,20 @@ class OwnTransition(Transition):
         raise TypeError(f"{method} of {self.own!r} gives None: does it lack a return?")
 
     def _refuse(self, values: Array, most: float, method: str, arguments: Values) -> None:
-        if (wrong := ~((values >= 0) & (values <= most))).any():
-            at = tuple(np.argwhere(wrong)[0])
-            shown = (f"{k} = {np.broadcast_to(x, wrong.shape)[at]:g}" for k, x in arguments.items())
-            rule = "a probability, from 0 to 1" if most == 1 else "a mean of at least 0, at every n"
-            cure = ". To cut it off at 0, use np.maximum(..., 0)" * bool(values[at] < 0)
-            if (
-                np.isnan(values[at])
-                and np.broadcast_to(arguments.get("n", 1), wrong.shape)[at] == 0
-            ):
-                cure = ". If nothing arrives at an empty site, use np.where(n > 0, ..., 0)"
-            raise ValueError(
-                f"{method} of {self.own!r} gives {values[at]:g} at {', '.join(shown)}, but it "
-                f"must be {rule}{cure}"
-            )
+        wrong = ~((values >= 0) & (values <= most))
+        if not wrong.any():
+            return
+        first = tuple(np.argwhere(wrong)[0])
+        at = {name: np.broadcast_to(x, wrong.shape)[first] for name, x in arguments.items()}
+        rule = "a probability, from 0 to 1" if most == 1 else "a mean of at least 0, at every n"
+        if values[first] < 0:
+            rule += ". To cut it off at 0, use np.maximum(..., 0)"
+        elif np.isnan(values[first]) and at.get("n") == 0:
+            rule += ". If nothing arrives at an empty site, use np.where(n > 0, ..., 0)"
+        shown = ", ".join(f"{name} = {x:g}" for name, x in at.items())
+        raise ValueError(
+            f"{method} of {self.own!r} gives {values[first]:g} at {shown}, but it must be {rule}"
+        )
 
     @np.errstate(all="ignore")
     def _derivative(self, method: str, rates: Sequence[Any], name: str, *n: Any) -> Any:
@@ -210,16 +228,7 @@ def _refuse_bad_declaration(own: Dynamics) -> None:
             '(sp.Parameter("births", "log", "interval"),), with that comma if there is one'
         )
     for p in own.parameters:
-        faults = {
-            "has the name of an argument of the model's methods: rename it": p.name in _ARGUMENTS,
-            f"has the unknown role {p.role!r}: give a value as default=": p.role
-            not in get_args(Role),
-            "is not estimated, so it needs a default=": not p.estimated and p.default is None,
-            "needs a method survival that returns it, or else a name of its own": (
-                p.name == "survival" and getattr(own.survival, "__func__", 0) is Dynamics.survival
-            ),
-        }
-        for fault in (text for text, found in faults.items() if found):
+        if fault := _fault_of(p, own):
             raise ValueError(f"the parameter {p.name!r} of {own!r} {fault}")
     names = [p.name for p in own.parameters]
     for method, wanted in ("survival", names), ("arrivals", ["n", *names]):
@@ -229,9 +238,20 @@ def _refuse_bad_declaration(own: Dynamics) -> None:
             given = None
         # A rate goes by its place, so its name in another place is a slip.
         if given is None or any(k in names and x in wanted and k != x for k, x in given.items()):
+            limit = ". It cannot depend on n" if method == "survival" else ""
             raise TypeError(
                 f"{method} of {own!r} must be a method {method}({', '.join(['self', *wanted])}), "
-                "with every rate of `parameters`, in that order"
-                + ". It cannot depend on n"
-                * (method == "survival")
+                f"with every rate of `parameters`, in that order{limit}"
             )
+
+
+def _fault_of(p: Parameter, own: Dynamics) -> str:
+    if p.name in _ARGUMENTS:
+        return "has the name of an argument of the model's methods: rename it"
+    if p.role not in get_args(Role):
+        return f"has the unknown role {p.role!r}: give a value as default="
+    if not p.estimated and p.default is None:
+        return "is not estimated, so it needs a default="
+    if p.name == "survival" and getattr(own.survival, "__func__", None) is Dynamics.survival:
+        return "needs a method survival that returns it, or else a name of its own"
+    return ""

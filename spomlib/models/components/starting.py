@@ -38,9 +38,9 @@ def matching(
         rates |= {name: fixed[name].mean() for name in rates if name in fixed}
         mean = following(n + np.zeros(_TRIED), *rates.values())
         misfit = ((np.sqrt(mean[:-1]) - np.sqrt(later[:, None])) ** 2).mean(axis=0)
-        misfit *= np.maximum(mean[-1] / (3 * n[-1]), 1) * (
-            1 + 0.02 * ((eta / reach) ** 2).sum(axis=1)
-        )
+        boom = np.maximum(mean[-1] / (3 * n[-1]), 1)
+        extreme = 1 + 0.02 * ((eta / reach) ** 2).sum(axis=1)
+        misfit *= boom * extreme
         best = np.argsort(misfit)[:_KEPT]
         eta = eta[np.resize(best, _TRIED)] + spread * rng.normal(size=eta.shape)
     return {name: float(x[best[0]]) for name, x in rates.items() if name not in fixed}

@@ -97,7 +97,7 @@ class OneStage(NMixture):
         return self._observation.as_counts(survey.y)
 
     def start(self, survey: Survey, detection: float, fixed: Rates) -> dict[str, float]:
-        y, made = self.as_counts(survey), survey.y != MISSED
+        y, made = self.as_counts(survey), survey.made
         early = made & (np.arange(made.shape[1]) == made.any(axis=(0, 2)).argmax())[:, None]
         first, usual = (y[where].sum() / max(where.sum(), 1) for where in (early, made))
         return {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spomlib.common.limits import TOLERANCE, LimitError
+from spomlib.common.limits import TOLERANCE
 from spomlib.common.types import Array
 from spomlib.fitting.parameters import Rates
-from spomlib.fitting.protocol import MISSED, Score, Survey
+from spomlib.fitting.protocol import Score, Survey
 
 from ..components.distributions import ARRIVALS, INITIALS
 from ..components.dynamics import Dynamics, OwnTransition
@@ -25,8 +25,8 @@ _RICHER = {
     "visits": ("observation", "binomial", "beta_binomial"),
 }
 
-#: With a user's dynamics: the starts that a search takes, and the boom that it will not follow.
-_OWN_STARTS, _BOOM = 4, 30
+#: The starts that a search takes with a user's dynamics.
+_OWN_STARTS = 4
 
 
 class OpenPopulation(OneStage):
@@ -89,7 +89,7 @@ class OpenPopulation(OneStage):
             chosen("arrivals", arrivals, ARRIVALS),
             chosen("observation", observation, OBSERVATIONS, Observation),
         )
-        self.kinked = isinstance(dynamics, Dynamics)
+        self.kinked = self._own is not None
         self._options: dict[str, Any] = {"dynamics": dynamics, "initial": initial}
         self._options |= {"arrivals": arrivals} if arrivals != "poisson" else {}
         self._options |= {"observation": observation} if observation != "binomial" else {}
@@ -133,21 +133,16 @@ class OpenPopulation(OneStage):
         starts, own = super().starts(survey, fixed), self._own
         if own is None:
             return starts
-        seen = np.ma.masked_array(self.as_counts(survey), survey.y == MISSED).mean(axis=2)
+        seen = np.ma.masked_array(self.as_counts(survey), ~survey.made).mean(axis=2)
         now, later = successive(seen.filled(np.nan))
-        for start in starts[:] if now.size else ():
+        fitted = []
+        for start in starts if now.size else ():
             p = self._seen_share({**start, **fixed})
-            starts += [
-                {**start, **matching(own.following, own.parameters, fixed, now / p, later / p)}
-            ]
-        defaults = {
-            p.name: p.default
-            for p in own.parameters
-            if p.default and (p.link, p.default) != ("logit", 1)
-        }
-        starts += [{**starts[0], **defaults}, {**starts[len(starts) // 2], **defaults}] * bool(
-            defaults
-        )
+            rates = matching(own.following, own.parameters, fixed, now / p, later / p)
+            fitted.append({**start, **rates})
+        starts += fitted
+        if own.defaults:
+            starts += [{**starts[i], **own.defaults} for i in (0, len(starts) // 2)]
 
         def deviance(start: Mapping[str, float]) -> float:
             with suppress(ValueError):  # The search names the fault, if no start is without one.
@@ -161,15 +156,7 @@ class OpenPopulation(OneStage):
         """A search passes over a user's booms, which no count could show and which take minutes."""
         if self._own is not None and tolerance > TOLERANCE:
             most = (self.as_counts(survey).max() + 10) / self._seen_share(rates)
-            n = np.ceil(np.geomspace(1, most, 12))[:, None, None]
-            if (
-                self._own.following(n, *(rates[p.name] for p in self._own.parameters)).max()
-                > _BOOM * most
-            ):
-                raise LimitError(
-                    f"at these rates {self._own!r} takes abundance to over {_BOOM} times what any "
-                    "count suggests. Check the rates that are held"
-                )
+            self._own.refuse_boom(most, rates)
         return super().score(survey, rates, tolerance)
 
     def _seen_share(self, rates: Mapping[str, Any]) -> float:
