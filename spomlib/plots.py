@@ -51,6 +51,32 @@ def trajectory(
 
 
 @styled()
+def yearly(table: pd.DataFrame, label: str, ax: Any) -> Any:
+    """An estimate by year, in the band of its interval. An open interval runs off the top."""
+    ax, ends = _axes(ax, "year", label), table.to_numpy()
+    top = 1.08 * ends[np.isfinite(ends)].max(initial=0) or 1
+    ax.plot(table["estimate"], "-o", color=colors.blue, label="estimate")
+    band = table["lower"], table["upper"].clip(upper=top)
+    ax.fill_between(table.index, *band, color=colors.blue, alpha=0.25, lw=0)
+    ax.set_ylim(0, top)
+    return ax
+
+
+@styled()
+def population_index(table: pd.DataFrame, ax: Any) -> Any:
+    ax = yearly(table, "population index", ax)
+    ax.axhline(1, color=colors.grey, lw=0.8)
+    if len(table) > 1 and table["estimate"].all():
+        line = np.polynomial.Polynomial.fit(table.index, np.log(table["estimate"]), 1)
+        label = f"trend, {np.expm1(line.deriv()(0)):+.1%} a year".replace("-", "−")
+        ax.plot(
+            table.index, np.exp(line(table.index.to_numpy())), "--", color=colors.red, label=label
+        )
+        ax.legend(loc="lower right")
+    return ax
+
+
+@styled()
 def patch_map(places: pd.DataFrame, values: pd.Series, degrees: bool, ax: Any) -> Any:
     """The highest values are drawn last, so that no crowd of patches hides them."""
     ax, order = _axes(ax, *places), np.argsort(values.fillna(-np.inf).to_numpy(), kind="stable")

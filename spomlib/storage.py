@@ -21,8 +21,9 @@ from .fitting.diagnostics.identifiability import MLE, diagnose
 from .fitting.estimation import build_likelihood
 from .fitting.messages import FitWarning
 from .fitting.optimize.trust_region import with_curvature
+from .fitting.priors import Priors
 from .fitting.random_effects.marginal import Effects
-from .fitting.results.saving import FORMAT, checksum
+from .fitting.results.saving import EFFECTS, FORMAT, checksum
 from .fitting.solution import Solution
 from .models.occupancy.patch_histories import EqualPatches
 from .models.occupancy.patch_occupancy import PatchOccupancy
@@ -118,6 +119,9 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     # The first release kept the backticks of {`a b`}.
     if str(list(map(list, likelihood.names))).replace("`", "") != str(terms).replace("`", ""):
         raise mismatch
+    if "priors" in document:
+        priors = Priors.from_data(document["priors"], likelihood.names)
+        likelihood = replace(likelihood, priors=priors)
     mle = MLE(
         np.array(document["coefficients"], dtype=float).reshape(size),
         float(document["log_likelihood"]),
@@ -132,11 +136,11 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
     if not all(np.isfinite(numbers).all() for numbers in mle[:4]):
         raise ValueError("one of its results is not a number")
     sites, groups = len(likelihood.survey.y), len(likelihood.by_sites)
-    years = sum(at.stop - at.start for at in likelihood.by_years.values())
-    shapes = (sites, groups), (sites, groups, groups), (years,), (years, years), (years, size)
+    shared = sum(at.stop - at.start for at in likelihood.shared.values())
+    shapes = (sites, groups), (sites, groups, groups), (shared,), (shared, shared), (shared, size)
     if not likelihood.sds:
         return Solution(likelihood, mle, Effects(*map(np.zeros, shapes)))
-    arrays = (np.array(document["effects"][name], dtype=float) for name in Effects._fields)
+    arrays = (np.array(document["effects"][name], dtype=float) for name in EFFECTS)
     effects = Effects(*map(np.reshape, arrays, shapes))
     saved = replace(likelihood, order=int(document["nodes"]))
     if saved.order < likelihood.order or (saved.order > likelihood.order and not saved.affordable):
@@ -147,7 +151,7 @@ def _rebuilt(model: Any, document: dict[str, Any], version: int) -> Solution:
 def _doubts(model: Any, solution: Solution) -> list[str]:
     """What is wrong with the results in a file that has no checksum, or that none can tell."""
     likelihood, saved = solution.likelihood, solution.mle
-    if likelihood.sds or isinstance(model, EqualPatches | PatchOccupancy):
+    if likelihood.sds or likelihood.priors or isinstance(model, EqualPatches | PatchOccupancy):
         raise ValueError("it has lost its checksum")
     if not _steps(solution) < MAX_CHECK:
         return [_UNCHECKED]

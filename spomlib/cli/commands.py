@@ -169,7 +169,7 @@ def _as_data(found: Fit, about_file: list[str], refits: pd.DataFrame | None) -> 
         "aic": found.aic,
         "converged": found.converged,
         "warnings": about_file + found.warnings,
-        "fixed": {name: rate.item() for name, rate in found.solution.likelihood.fixed.items()},
+        "fixed": {name: rate.item() for name, rate in found.solution.likelihood.held.items()},
         "coefficients": _records(found.summary()),
         "checks": _records(found.checks()),
         "random_effects": _records(found.random_effects()),

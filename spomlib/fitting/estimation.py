@@ -18,16 +18,23 @@ from .design.predictor import Predictor, formula_of
 from .design.terms import MAX_COEFFICIENTS
 from .diagnostics import misfit
 from .diagnostics.identifiability import diagnose
+from .given_start import starting_point
 from .messages import FitWarning
 from .optimize.multistart import multistart
-from .parameters import checked_rate, refuse_unknown
+from .parameters import checked_rate, refuse_unknown, without_use
+from .priors import Priors
 from .protocol import Model
 from .random_effects.marginal import MarginalLikelihood
 from .random_effects.search import maximize_marginal
 from .solution import Solution
 
+#: Where the search starts a random effect's standard deviation.
+_FIRST_SD = 0.3
 
-def maximum_likelihood(model: Model, counts: Counts, given: Mapping[str, Any]) -> Solution:
+
+def maximum_likelihood(
+    model: Model, counts: Counts, given: Mapping[str, Any], priors: Any = None, start: Any = None
+) -> Solution:
     """Fit, and warn the caller's caller of any reason not to trust the result."""
     counts, left_out = complete_cases(model, counts, given)
     likelihood = build_likelihood(model, counts, given)
@@ -36,14 +43,14 @@ def maximum_likelihood(model: Model, counts: Counts, given: Mapping[str, Any]) -
         warnings.warn(message, FitWarning, stacklevel=3)
     with progress("fitting", unit=EVALUATIONS):
         try:
-            solution = _maximum(likelihood)
+            solution = _maximum(likelihood, priors, start)
         except ValueError as error:
             before = [*doubts, "Then the search failed:"] if doubts else []
             error.args = (" ".join([*before, str(error)]),)
             raise
         likelihood, mle, checks = solution.likelihood, solution.mle, solution.checks
     cautions = model.cautions(likelihood.survey, likelihood.fixed)
-    mle.warnings[:] = [*left_out, *cautions, *mle.warnings]
+    mle.warnings[:] = [*left_out, *cautions, *misfit.bounded_priors(likelihood), *mle.warnings]
     mle.warnings.extend(misfit.weak_detection(likelihood, mle))
     mle.warnings.extend(misfit.warnings_of(likelihood, checks))
     solution.warn(stacklevel=3)
@@ -51,16 +58,40 @@ def maximum_likelihood(model: Model, counts: Counts, given: Mapping[str, Any]) -
     return solution
 
 
-def _maximum(likelihood: MarginalLikelihood) -> Solution:
-    starts = likelihood.model.starts(likelihood.survey, likelihood.fixed)
+def _maximum(likelihood: MarginalLikelihood, priors: Any, start: Any) -> Solution:
+    sds = {group.sd: _FIRST_SD for group in likelihood.sds}
+    starts = [{**x, **sds} for x in likelihood.model.starts(likelihood.survey, likelihood.fixed)]
+    if priors is not None:
+        likelihood = replace(likelihood, priors=_priors(likelihood, priors, starts[0]))
+    points = [likelihood.start(rates) for rates in starts]
+    given = [] if start is None else [starting_point(likelihood, points[0], start)]
     rival, doubts = -np.inf, list[str]()
     if likelihood.sds:  # Its evaluations cost too much for several starts.
-        likelihood, maximum, doubts = maximize_marginal(likelihood, starts)
+        likelihood, maximum, doubts = maximize_marginal(likelihood, starts[0], given)
     else:
-        maximum, rival = multistart(likelihood, [likelihood.start(rates) for rates in starts])
+        maximum, rival = multistart(likelihood, points + given)
+    for prior in likelihood.priors.own:
+        prior.refuse_corner(likelihood.basis[likelihood.names.index(prior.name)] @ maximum.z)
     mle = diagnose(likelihood, maximum, rival)
     mle.warnings.extend(doubts)
     return Solution(likelihood, mle, likelihood.effects(maximum.z))
+
+
+def _priors(likelihood: MarginalLikelihood, given: Any, rough: Mapping[str, float]) -> Priors:
+    if isinstance(given, str) and given == "weak":
+        probabilities = {p.name: 0.5 for p in likelihood.model.parameters if p.link == "logit"}
+        return Priors(centre=likelihood.basis @ likelihood.start({**rough, **probabilities}))
+    priors = Priors.of(given, likelihood.names)
+    for prior in priors.own:
+        at = likelihood.names.index(prior.name)
+        if np.abs(likelihood.aliased[at]).max(initial=0) > 1e-7 * np.abs(likelihood.basis[at]).max(
+            initial=0
+        ):
+            raise ValueError(
+                f"{prior.label} repeats other terms of its formula, so it can take no prior: "
+                "leave out the term that repeats"
+            )
+    return priors
 
 
 def build_likelihood(
@@ -77,21 +108,22 @@ def build_likelihood(
     if np.isnan(counts.values).all():
         raise ValueError("there is nothing to fit: every count is missing")
     predictors, fixed, total = [], {}, 0
+    unused = without_use(parameters, given, counts.shape)
     for parameter in parameters:
-        value = given.get(parameter.name, "~ 1" if parameter.estimated else parameter.default)
+        usual = "~ 1" if parameter.estimated else parameter.default
+        value = given.get(parameter.name, unused.get(parameter.name, usual))
         if not isinstance(value, str):
             fixed[parameter.name] = checked_rate(parameter, value, counts.shape)
         elif 0 in parameter.shape(counts.shape):
             raise ValueError(
-                f"the survey has one period, so {parameter.name} cannot be estimated: hold it "
-                "fixed at any value"
+                f"the survey has one period, so {parameter.name} cannot be estimated: leave it out"
             )
         else:
             formula = formula_of(parameter, value, counts, version)
             predictors.append(Predictor.of(parameter, formula, counts, most))
             total += len(predictors[-1].terms)
             refuse_over(most, total, "the number of coefficients in the model")
-    return MarginalLikelihood.of(model, survey, predictors, fixed)
+    return replace(MarginalLikelihood.of(model, survey, predictors, fixed), unused=tuple(unused))
 
 
 def complete_cases(
@@ -101,7 +133,7 @@ def complete_cases(
     messages = []
     for parameter in (p for p in model.parameters if isinstance(given.get(p.name), str)):
         formula = formula_of(parameter, given[parameter.name], counts)
-        for name in formula.variables:
+        for name in formula.variables + formula.groups:
             if parameter.level != "visit" or name not in counts.covariates:
                 continue
             unknown = pd.isna(counts.covariates[name])

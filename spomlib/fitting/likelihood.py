@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Self
@@ -16,6 +16,7 @@ from spomlib.common.types import Array
 
 from .design.predictor import LINKS, Predictor
 from .parameters import Rates, summed_to
+from .priors import Priors
 from .protocol import Estimable, Score, Survey
 
 
@@ -30,6 +31,14 @@ class Likelihood:
     #: The engine's tolerance during a search, and the gain in log L that is too small to pursue.
     tolerance: float = 1e-9
     gain: float = 2e-6
+    priors: Priors = field(default_factory=Priors)
+    #: The rates in `fixed` that one period has no use for, and that were given no value.
+    unused: tuple[str, ...] = ()
+
+    @property
+    def held(self) -> dict[str, Array]:
+        """The rates that were held fixed."""
+        return {name: rate for name, rate in self.fixed.items() if name not in self.unused}
 
     @property
     def step(self) -> float:
@@ -83,7 +92,14 @@ class Likelihood:
         return self.coordinates(np.eye(len(self.basis))).T
 
     def start(self, rates: Mapping[str, float]) -> Array:
-        return np.concatenate([[], *(p.constant(rates[p.parameter.name]) for p in self.predictors)])
+        by_rate = (p.constant(rates[p.parameter.name]) for p in self.predictors)
+        return self.allowed(np.concatenate([[], *by_rate]))
+
+    def allowed(self, z: Array) -> Array:
+        """A point near z that the priors allow."""
+        if not self.priors.own:
+            return z
+        return self.coordinates(self.priors.allowed(self.basis @ z, self.names))
 
     def faint_detection(self, rates: Rates, margin: float = 1.0) -> list[str]:
         """The estimated detections that are at the least that the model follows."""
@@ -99,7 +115,20 @@ class Likelihood:
         return self.faint_detection(self.rates(self.basis @ z), margin=1.3)
 
     def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
-        """log L and its gradient by z. It raises `ValueError` where the rates are out of reach."""
+        """What a fit maximizes, log L plus any log prior, and its gradient by z.
+
+        It raises `ValueError` where the rates are out of reach.
+        """
+        prior, by_prior = self.log_prior(z)
+        value, gradient = self.without_priors(z, tolerance)
+        return value + prior, gradient + by_prior
+
+    def log_prior(self, z: Array) -> tuple[float, Any]:
+        if not self.priors:
+            return 0.0, 0.0
+        return self.priors.log_density(z, self.names, self.basis, self.to_z)
+
+    def without_priors(self, z: Array, tolerance: float) -> tuple[float, Array]:
         score = self.score(self.linked_within_reach(z), tolerance)
         return math.fsum(score.log_likelihood.tolist()), self.by_coordinate(score)
 

@@ -4,6 +4,12 @@ import math
 
 from .protocol import Smoothable
 
+AIC_WITH_PRIORS = (
+    "AIC and likelihood ratios presume maximum likelihood, and a fit with priors lies below that "
+    "maximum, by more the more its priors say. Choose among models fitted without priors, and "
+    "then add them."
+)
+
 
 class FitWarning(UserWarning):
     """A fit, or a part of it, should not be trusted."""

@@ -104,11 +104,22 @@ def checked_rate(parameter: Parameter, value: Any, survey: Sequence[int]) -> Arr
     return array.reshape(shape)
 
 
+def without_use(
+    parameters: Sequence[Parameter], given: Mapping[str, Any], survey: Sequence[int]
+) -> dict[str, float]:
+    """Any value for each rate of the dynamics that is not given, where there is one period."""
+    absent = [p for p in parameters if p.level in ("interval", "survey") and p.name not in given]
+    if survey[1] > 1 or not any(p.estimated or p.default is None for p in absent):
+        return {}
+    return {p.name: 0.01 if p.default is None else p.default for p in absent}
+
+
 def checked_rates(
     parameters: Sequence[Parameter], given: Mapping[str, Any], survey: Sequence[int], model: str
 ) -> dict[str, Array]:
     """Every parameter's value, from `given` or its default."""
     refuse_unknown(parameters, given, model)
+    given = {**without_use(parameters, given, survey), **given}
     missing = [p.name for p in parameters if p.name not in given and p.default is None]
     if missing:
         raise ValueError(f"{model} needs a value for {', '.join(missing)}")

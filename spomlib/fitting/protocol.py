@@ -1,6 +1,6 @@
 """All that the fitter knows of a model: a hidden Markov chain, and what visits record of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -120,6 +120,10 @@ class Smoothable(Protocol):
 
     def smooth(self, survey: Survey, rates: Rates) -> Posterior:
         """The distribution of the latent state, given all the counts."""
+
+    def tilted(self, survey: Survey, rates: Rates) -> Callable[[Array], Array]:
+        """From a small probability for each period, the posterior mean (site, period) of all stages
+        together, had one more visit with that detection seen nothing."""
 
     def certain(self, survey: Survey) -> Array:
         """The least latent state that the counts allow, in the shape of that distribution."""

@@ -1,8 +1,10 @@
 """The maximum of a likelihood, and all that follows from it in terms of arrays."""
 
 import warnings
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,14 +19,18 @@ from .messages import FitWarning
 from .posterior import Posterior
 from .random_effects.marginal import Effects, MarginalLikelihood
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 
 @dataclass(frozen=True)
 class Solution:
-    """A *point* is the coefficients β, followed by the effects of the years, if there are any."""
+    """A *point* is the coefficients β, followed by the shared random effects, if there are any."""
 
     likelihood: MarginalLikelihood
     mle: MLE
     effects: Effects
+    #: What the functions that are `remembered` have found.
+    memory: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def counts(self) -> Counts:
@@ -33,11 +39,26 @@ class Solution:
     @cached_property
     def estimate(self) -> Array:
         """The point that was estimated."""
-        return np.concatenate([self.mle.beta, self.effects.year_mode])
+        return np.concatenate([self.mle.beta, self.effects.shared_mode])
 
     def restarted(self) -> MarginalLikelihood:
         """The likelihood to evaluate, so that no result depends on the calls that came before."""
         return self.likelihood.restarted(self.mle.beta, self.effects)
+
+    def known_at(self, z: Array) -> "Solution":
+        """The same at other coefficients, which are taken as known."""
+        likelihood, size = self.restarted(), len(self.mle.beta)
+        likelihood.settle(z)
+        known = MLE(
+            likelihood.basis @ z,
+            np.nan,
+            np.zeros((size, size)),
+            np.zeros((size, 0)),
+            [""] * size,
+            True,
+            [],
+        )
+        return Solution(self.likelihood, known, likelihood.effects(z))
 
     @cached_property
     def error_axes(self) -> Array:
@@ -47,8 +68,8 @@ class Solution:
         kept = variances > 1e-13 * variances.max(initial=0)
         directions = directions[:, kept] * np.sign(directions[:, kept].sum(axis=0))
         axes = likelihood.basis @ directions * np.sqrt(variances[kept])
-        whole = block_diag(axes, np.linalg.cholesky(effects.year_covariance))
-        whole[len(axes) :, : axes.shape[1]] = effects.year_response @ axes
+        whole = block_diag(axes, np.linalg.cholesky(effects.shared_covariance))
+        whole[len(axes) :, : axes.shape[1]] = effects.shared_response @ axes
         return whole
 
     @cached_property
@@ -70,10 +91,10 @@ class Solution:
         return (moved[..., 1:] - moved[..., :1]) / step
 
     def linked(self, point: Array | None = None) -> dict[str, Array]:
-        """The estimated rates on the link scale, with the years' effects and without the sites'."""
+        """The estimated rates on the link scale, with the shared effects and without the sites'."""
         point = self.estimate if point is None else point
         linked = self.likelihood.linked(point)
-        self.likelihood.add_years(linked, point[len(self.mle.beta) :])
+        self.likelihood.add_shared(linked, point[len(self.mle.beta) :])
         return linked
 
     def rates(self, point: Array | None = None, sites: Array | None = None) -> dict[str, Array]:
@@ -83,11 +104,11 @@ class Solution:
         return self.likelihood.natural(linked)
 
     def new_rates(self, rng: np.random.Generator) -> dict[str, Array]:
-        """The rates of another survey like this one, whose sites and years are drawn afresh."""
+        """The rates of another survey like this one, whose random effects are drawn afresh."""
         likelihood, linked = self.likelihood, self.likelihood.linked(self.mle.beta)
         likelihood.add_sites(linked, rng.normal(size=self.effects.site_mean.shape))
-        for group, at in likelihood.by_years.items():
-            group.add(linked, rng.normal(0, np.exp(linked[group.sd]), at.stop - at.start))
+        for group in likelihood.shared:
+            group.add(linked, rng.normal(0, np.exp(linked[group.sd]), len(group.levels)))
         return likelihood.natural(linked)
 
     def fitted(self) -> Array:
@@ -105,13 +126,26 @@ class Solution:
                 return predictor, at
         estimated = ", ".join(p.parameter.name for p in self.likelihood.predictors)
         cause = "was held fixed" if name in self.likelihood.fixed else "is no parameter"
+        cause = "has no part in one period" if name in self.likelihood.unused else cause
         raise ValueError(f"{name!r} {cause}; the fit estimated {estimated}")
 
     def warn(self, stacklevel: int) -> None:
         for message in self.mle.warnings:
             warnings.warn(message, FitWarning, stacklevel=stacklevel + 1)
 
-    def repeat_grave_warnings(self) -> None:
+    def repeat_grave_warnings(self, stacklevel: int = 4) -> None:
         """Confidence intervals that leave out a flat direction are far too narrow."""
         if not self.mle.converged or set(self.mle.notes) - {"", BOUNDARY}:
-            self.warn(stacklevel=4)
+            self.warn(stacklevel)
+
+
+def remembered(function: Function) -> Function:
+    """A costly function of a solution and of further arguments, worked out once for each."""
+
+    @wraps(function)
+    def once(solution: Solution, *arguments: Any) -> Any:
+        if (key := (function.__name__, *arguments)) not in solution.memory:
+            solution.memory[key] = function(solution, *arguments)
+        return solution.memory[key]
+
+    return cast(Function, once)

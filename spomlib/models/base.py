@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from spomlib.common.limits import MAX_STEPS, MAX_SURVEYS, refuse_over
 from spomlib.common.types import Array, Integers, Seed
@@ -165,7 +166,7 @@ class HiddenMarkovModel(Model, ABC):
         counts, abundance = model.draw(values, shape, np.random.default_rng(rng))
         return Simulation(replace(as_counts(counts), classes=model.classes), abundance)
 
-    def fit(self, counts: Any, **rates: Any) -> Fit:
+    def fit(self, counts: Any, *, priors: Any = None, start: Any = None, **rates: Any) -> Fit:
         """Estimate the rates by maximum likelihood.
 
         Probabilities have a logit link, and all else a log link. Where the result should not be
@@ -174,11 +175,21 @@ class HiddenMarkovModel(Model, ABC):
         Parameters
         ----------
         counts : Counts or pandas.DataFrame or numpy.typing.ArrayLike
-            As in `log_likelihood`.
+            As in `log_likelihood`. With one period, the rates of the dynamics are left out.
+        priors : dict or str or None
+            Frozen SciPy distributions on the link scale, by (rate, term), or by rate alone for its
+            intercept. The estimates are then the posterior's mode, and the intervals come from
+            its curvature. "weak" keeps every estimate off its boundary: the mean of each linear
+            predictor, and the slope of each covariate once all are standardized and uncorrelated,
+            is normal with sd 2.5. Slopes centre on 0, probabilities on 1/2, and other rates on
+            the rough values that the search starts from.
+        start : Fit or pandas.Series or None
+            One more point to start the search from: another fit, or its `coefficients`.
         **rates : str or numpy.typing.ArrayLike
             A formula such as ``"~ elevation"`` to estimate a rate, or a value to hold it fixed.
             One that is not named is estimated as a constant, except that immigration is 0. A
-            formula may add the random intercepts ``(1|site)`` and ``(1|year)``.
+            formula may add random intercepts: ``(1|site)``, ``(1|year)``, or one for any column
+            of labels, such as ``(1|observer)``.
 
         Returns
         -------
@@ -194,8 +205,13 @@ class HiddenMarkovModel(Model, ABC):
         1.16
         """
         counts = as_counts(counts)
+        options = {"priors": priors, "start": start.solution if isinstance(start, Fit) else start}
+        # A user's own rate may have either name.
+        for name in (p.name for p in self.resolve(rates, counts)[0].parameters):
+            if _is_rate(options.get(name)):
+                rates[name] = options.pop(name)
         model, given = self.resolve(rates, counts)
-        return model.as_fit(maximum_likelihood(model, counts, given))
+        return model.as_fit(maximum_likelihood(model, counts, given, **options))
 
     # What a subclass defines, beside the protocol.
 
@@ -221,6 +237,23 @@ class HiddenMarkovModel(Model, ABC):
             early = Counts(survey.counts.values[:, :end], survey.counts.sites, (), (), self.classes)
             posteriors.append(self.smooth(self.prepare(early), until(end, self.parameters, rates)))
         return last_periods(posteriors)
+
+    def tilted(self, survey: Survey, rates: Rates) -> Callable[[Array], Array]:
+        values, (_, periods, visits) = survey.counts.values, survey.y.shape
+        longer = self.prepare(Counts(np.pad(values, [(0, 0), (0, 0), (0, 1)]), survey.counts.sites))
+
+        def mean(detection: Array) -> Array:
+            more = dict(rates)
+            for name, last in self.blank_visit(detection).items():
+                more[name] = np.empty((len(rates[name]), periods, visits + 1))
+                more[name][..., :-1], more[name][..., -1] = rates[name], last
+            return self.smooth(longer, more).mean
+
+        return mean
+
+    def blank_visit(self, detection: Array) -> dict[str, Any]:
+        """The rates of a visit that misses each animal alone, with probability 1 − detection."""
+        return {"detection": detection}
 
     def resolve(
         self, rates: Mapping[str, Any], counts: Counts | None
@@ -329,3 +362,11 @@ class HiddenMarkovModel(Model, ABC):
                 if unknown.any() and not (unknown & survey.made).any():
                     given[name] = np.where(unknown, 0.5, given[name])
         return model, survey, model.checked(given, survey.y.shape)
+
+
+def _is_rate(value: Any) -> bool:
+    """Whether it is a formula or a value, and no `priors` or `start`."""
+    if isinstance(value, str):
+        return value != "weak"
+    coefficients = isinstance(value, pd.Series) and value.index.nlevels == 2
+    return not (value is None or coefficients or isinstance(value, Mapping | Solution))

@@ -31,7 +31,7 @@ _LEVELS = (
     ". Each value of {} is a level. Give a measurement as a number, without factor(). For a "
     "difference between many sites, write (1|site)"
 )
-_GROUP = re.compile(r"(?:(?<=~)|\+)\s*\(\s*1\s*\|\s*`?(site|year)`?\s*\)\s*(?=[+-]|$)")
+_GROUP = re.compile(r"(?:(?<=~)|\+)\s*\(\s*1\s*\|\s*(`[^`]+`|[\w.]+)\s*\)\s*(?=[+-]|$)")
 
 
 class Formula:
@@ -42,8 +42,8 @@ class Formula:
         refuse_over(MAX_LENGTH, len(self.text), "the number of characters in a formula")
         if not self.text.startswith("~"):
             raise ValueError(f"a formula starts with ~, as in '~ elevation', and {text!r} does not")
-        #: The axes that have a random intercept.
-        self.groups: list[str] = sorted(set(_GROUP.findall(self.text)))
+        #: The groupings that have a random intercept.
+        self.groups: list[str] = sorted({x.strip("`") for x in _GROUP.findall(self.text)})
         self.variables: list[str] = []
         #: The variables that enter a term just as they are.
         self.plain: set[str] = set()

@@ -49,7 +49,7 @@ def formula_of(parameter: Parameter, text: str, counts: Counts, version: int = V
         formula = Formula(text, available, version)
     except ValueError as error:
         raise type(error)(f"{parameter.name}: {error}{hint}") from None
-    for name in formula.variables:
+    for name in formula.variables + formula.groups:
         if name not in available:
             raise ValueError(
                 f"the formula of {parameter.name} names {name!r}, which is not among the "
@@ -109,11 +109,9 @@ class Predictor:
         shape = np.broadcast_shapes(
             (1,) * len(AXES[parameter.level]), *(x.shape for x in values.values())
         )
-        used = _used(parameter, shape, counts)
+        used = where_used(parameter, shape, counts)
         for name, x in values.items():
-            _refuse_at(
-                pd.isna(x) & used, counts, f"{parameter.name} needs {name}, which is missing"
-            )
+            refuse_at(pd.isna(x) & used, counts, f"{parameter.name} needs {name}, which is missing")
 
         # Levels and centres come from the visits made, so that a missed one changes nothing.
         seen = _frame(values, shape)[used.ravel()]
@@ -124,7 +122,7 @@ class Predictor:
         columns, offset = np.full((*shape, len(terms)), np.nan), np.full(shape, np.nan)
         columns[used], offset[used] = made_columns, made_offset
         finite = np.isfinite(columns).all(axis=-1) & np.isfinite(offset)
-        _refuse_at(
+        refuse_at(
             ~finite & used, counts, f"the formula of {parameter.name}, {text!r}, is not finite"
         )
         return cls(parameter, formula, terms, columns, offset, *_basis(made_columns), used, seen)
@@ -170,7 +168,7 @@ class Predictor:
         """The same terms at some of the sites, whose counts are given."""
         rows: Any = sites if self.offset.shape[:1] > (1,) else ...
         columns, offset = self.columns[rows], self.offset[rows]
-        used = _used(self.parameter, offset.shape, counts)
+        used = where_used(self.parameter, offset.shape, counts)
         basis, aliased = _basis(columns[used])
         return replace(
             self, columns=columns, offset=offset, used=used, basis=basis, aliased=aliased
@@ -193,7 +191,7 @@ class Predictor:
         return values.astype(int) if seen.dtype.kind == "i" and not (values % 1).any() else values
 
 
-def _used(parameter: Parameter, shape: tuple[int, ...], counts: Counts) -> Any:
+def where_used(parameter: Parameter, shape: tuple[int, ...], counts: Counts) -> Any:
     if parameter.level != "visit":
         return np.ones(shape, dtype=bool)
     made: Any = ~np.isnan(counts.values).reshape(*counts.shape[:3], -1).all(axis=-1)
@@ -209,7 +207,7 @@ def _frame(values: Mapping[str, NDArray[Any]], shape: tuple[int, ...]) -> pd.Dat
     return pd.DataFrame(series, index=pd.RangeIndex(int(np.prod(shape))))
 
 
-def _refuse_at(faults: NDArray[np.bool_], counts: Counts, message: str) -> None:
+def refuse_at(faults: NDArray[np.bool_], counts: Counts, message: str) -> None:
     if faults.any():
         labels = ("site", counts.sites), ("year", counts.periods), ("visit", counts.visits)
         index = zip(labels, np.argwhere(faults)[0], faults.shape, strict=False)

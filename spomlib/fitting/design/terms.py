@@ -58,7 +58,8 @@ def parse(
     except FormulaParsingError as error:
         if re.search(r"(?<![\w.])\([^()]*\|", text):
             raise ValueError(
-                "has a random effect that is not supported: add (1|site) or (1|year)"
+                "has a random effect that is not supported. Each is an intercept for one column, "
+                "as in (1|site), (1|year) or (1|observer): for nested groups, add one for each"
             ) from None
         raise ValueError(
             f"is not a formula: {str(error).splitlines()[0]} Arithmetic and comparisons go inside "
@@ -97,7 +98,7 @@ def _expanded(tree: Any, as_r: bool = False) -> Any:
             raise ValueError("must name its covariates, in place of the dot")
         if symbol == "|" or (symbol == "~" and len(sides) > 1):
             raise ValueError(
-                "must be one sum of terms, to which (1|site) and (1|year) may be added"
+                "must be one sum of terms, to which random intercepts such as (1|site) may be added"
             )
         if symbol in ("**", "^"):
             power = str(next(iter(sides[1]), "1" * as_r))

@@ -113,7 +113,8 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             f"the likelihood has another local maximum, only {gap:.2f} lower in log-likelihood. "
             "The confidence intervals describe the higher one alone."
         )
-    return MLE(beta, maximum.log_likelihood, covariance, flat, notes.tolist(), converged, warnings)
+    log_likelihood = maximum.log_likelihood - likelihood.log_prior(maximum.z)[0]
+    return MLE(beta, log_likelihood, covariance, flat, notes.tolist(), converged, warnings)
 
 
 def _end_reached(predictor: Predictor, beta: Array) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from spomlib.common.types import Array
 from ..design.predictor import Predictor
 from ..messages import as_option, state_name
 from ..parameters import Parameter, Rates
+from ..random_effects.intercepts import MAX_SHARED
 from ..random_effects.marginal import MarginalLikelihood
 from .identifiability import MLE
 from .residuals import by_source, quantile_residuals, spread_tests
@@ -108,10 +110,22 @@ def run_diagnostics(
 def formula_with(likelihood: MarginalLikelihood, check: Diagnostic) -> str | None:
     """The formula of the test's rate with the random effect that it lacks, if it may have one."""
     group, _ = _GROUPS.get(check.source, ("", 0))
-    if not (group and check.rate) or (group == "site" and not likelihood.model.independent_sites):
+    if not (group and check.rate) or not may_add(likelihood, group):
         return None
     (formula,) = (p.formula for p in likelihood.predictors if p.parameter.name == check.rate)
     return f"{formula.text} + (1|{group})"
+
+
+def may_add(likelihood: MarginalLikelihood, group: str) -> bool:
+    """Whether the model can take a further random intercept by site, or by year."""
+    model, (sites, years) = likelihood.model, likelihood.survey.y.shape[:2]
+    if group == "site" and all(p.level != "site" for p in model.parameters):
+        return False  # Its sites are all alike.
+    if group == "site" and model.independent_sites:
+        return True
+    shared = {x.by for x in likelihood.shared} | {group}
+    size = sum(len(x.levels) for x in likelihood.shared)
+    return shared == {"year"} or size + (sites if group == "site" else years) <= MAX_SHARED
 
 
 def remedy(likelihood: MarginalLikelihood, check: Diagnostic) -> str:
@@ -166,6 +180,20 @@ def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
                 f"hold {predictor.parameter.name} at a value known from elsewhere."
             ]
     return []
+
+
+def bounded_priors(likelihood: MarginalLikelihood) -> Iterator[str]:
+    """A beta or a gamma distribution is seldom meant for a logit or a logarithm."""
+    for prior in likelihood.priors.own:
+        (rate, term), (low, high) = prior.name, prior.distribution.support()
+        (predictor,) = (p for p in likelihood.predictors if p.parameter.name == rate)
+        if term in predictor.formula.absolute and low >= 0:
+            least, most = predictor.inverse(np.array([low, high]))
+            yield (
+                f"a prior is on the {predictor.parameter.link} scale, so {prior} lets {rate} run "
+                f"only from {least:.3g} to {most:.3g}. For a belief about {rate} itself, give a "
+                f"normal distribution for its {predictor.parameter.link}."
+            )
 
 
 def _effects(likelihood: MarginalLikelihood, source: str) -> list[Effect]:

@@ -1,14 +1,18 @@
 """The best of the local maxima that several starts lead to."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 
 from spomlib.common.types import Array
 
 from ..likelihood import Likelihood
 from .trust_region import LocalMaximum, maximize, polish
+
+#: How far below the maximum a far steeper curve may lie, and still be worth a search.
+_PROMISING = 30.0
 
 
 def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMaximum, float]:
@@ -34,7 +38,7 @@ def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMa
         )
 
     fault = ValueError("the counts are impossible under this model, whatever the estimated rates")
-    for start in starts:
+    for start in chain(starts, _steeper(likelihood, maxima)):
         try:
             if maxima:
                 maximum = maximize(likelihood.rough(), start, maxima[0].information, enough=known)
@@ -56,3 +60,19 @@ def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMa
     best = polish(likelihood, best)
     rivals = [p.log_likelihood for p in others if p.log_likelihood < best.log_likelihood - 0.02]
     return best, max(rivals, default=-math.inf)
+
+
+def _steeper(likelihood: Likelihood, maxima: Sequence[LocalMaximum]) -> Iterator[Array]:
+    """Further starts, at each of which one probability is nearly a step in its covariates.
+
+    The probability of a hidden state often has a second maximum there (near separation).
+    """
+    for predictor, _, at in likelihood.blocks():
+        hidden = predictor.parameter.link == "logit" and predictor.parameter.level != "visit"
+        if maxima and hidden and predictor.formula.variables:
+            best = max(maxima, key=lambda maximum: maximum.log_likelihood)
+            z = best.z.copy()
+            z[at] *= 6
+            with suppress(ValueError):
+                if likelihood.evaluate(z, 1e-6)[0] > best.log_likelihood - _PROMISING:
+                    yield z

@@ -1,5 +1,5 @@
-"""Random intercepts by site and by year, integrated out of the likelihood.
+"""Random `intercepts` by site, by year or by any other grouping, integrated out of the likelihood.
 
-Start with `marginal`, the likelihood of every fit. It takes the sites' effects by `quadrature`, and
-the years' by `laplace`. `search` maximizes it, from the cheaper maximum without the effects.
+Start with `marginal`, the likelihood of every fit. It takes the sites' own effects by `quadrature`,
+and those that they share by `laplace`. `search` maximizes it, from the maximum without them.
 """

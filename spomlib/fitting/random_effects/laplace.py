@@ -1,4 +1,4 @@
-"""The integral over effects that all sites share, by Laplace's approximation.
+"""The integral over effects that sites share, by Laplace's approximation.
 
 With f(z, b) the log-likelihood given the effects b ~ N(0, σ²), and H = −∂²f/∂b² at the mode,
 
@@ -116,4 +116,4 @@ class Laplace:
                 self.mode, self._guess = b + step, guess
                 self._last = z.copy(), by_b - guess @ step
                 return height + rise, by_z + step @ self._cross
-        raise ValueError("the years' effects have no mode within reach at these rates")
+        raise ValueError("the random effects have no mode within reach at these rates")

@@ -1,4 +1,8 @@
-"""A log-likelihood with random intercepts by site and by year, which are integrated out."""
+"""A log-likelihood with random intercepts, which are integrated out.
+
+An independent site's own effects have an integral of their own. All others are *shared*: those of
+years, of groupings such as observers, and of sites that exchange colonists.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from spomlib.common.limits import TOLERANCE
+from spomlib.common.limits import TOLERANCE, refuse_over
 from spomlib.common.types import Array
 from spomlib.surveys.counts import Counts
 
@@ -20,6 +24,7 @@ from ..likelihood import Likelihood
 from ..parameters import AXES, Parameter, Rates
 from ..posterior import Posterior, mixture
 from ..protocol import Model, Score, Survey
+from .intercepts import MAX_SHARED, RandomIntercept, intercepts_of
 from .laplace import Laplace
 from .quadrature import Quadrature
 
@@ -30,25 +35,6 @@ COARSE = 5
 MAX_NODES, MAX_GRID = 50, 400
 
 
-class RandomIntercept(NamedTuple):
-    """One random intercept."""
-
-    parameter: Parameter
-    by: str
-
-    @property
-    def sd(self) -> str:
-        """The name of its standard deviation among the estimates."""
-        return f"sd({self.parameter.name}|{self.by})"
-
-    def add(self, linked: dict[str, Array], effects: Array) -> None:
-        """Add effects, by site or by year along their last axis, to the rate on the link scale."""
-        shape = [1] * len(AXES[self.parameter.level])
-        shape[self.by == "year"] = effects.shape[-1]
-        name = self.parameter.name
-        linked[name] = linked[name] + effects.reshape(*effects.shape[:-1], *shape)
-
-
 class Effects(NamedTuple):
     """The random effects given the counts, at the estimates."""
 
@@ -56,9 +42,9 @@ class Effects(NamedTuple):
     site_mean: Array
     site_root: Array
     #: On the link scale, one group after another; and how they move with the coefficients β.
-    year_mode: Array
-    year_covariance: Array
-    year_response: Array
+    shared_mode: Array
+    shared_covariance: Array
+    shared_response: Array
 
 
 @dataclass
@@ -90,19 +76,15 @@ class MarginalLikelihood(Likelihood):
     @classmethod
     def of(cls, model: Model, survey: Survey, own: Sequence[Predictor], fixed: Rates) -> Self:
         """From the predictors of the model's own rates."""
-        spreads, by_sites = [], _groups(own, "site")
-        for group in by_sites + _groups(own, "year"):
-            name, by = group.parameter.name, group.by
-            lengths = group.parameter.shape(survey.y.shape)[by == "year" :]
-            if not lengths or lengths[0] < 2:
-                raise ValueError(f"{name} cannot vary by {by} here, so it takes no (1|{by})")
-            if by == "site" and not model.independent_sites:
-                raise ValueError(
-                    f"{name} cannot have (1|site) where the sites depend on each other"
-                )
-            spread = Parameter(group.sd, "log", "site")
-            spreads.append(Predictor.of(spread, Formula("~ 1"), survey.counts))
-        order = {1: 9, 2: 7}.get(len(by_sites), COARSE)
+        found = cls(model, survey, own, fixed)
+        sds = (Parameter(group.sd, "log", "site") for group in found.intercepts)
+        spreads = [Predictor.of(sd, Formula("~ 1"), survey.counts) for sd in sds]
+        if any(group.by != "year" for group in found.shared):
+            size = sum(len(group.levels) for group in found.shared)
+            names = " and ".join(dict.fromkeys(f"(1|{group.by})" for group in found.shared))
+            advice = ": use fewer levels, or a covariate that explains their differences"
+            refuse_over(MAX_SHARED, size, f"the number of effects in {names}", advice)
+        order = {1: 9, 2: 7}.get(len(found.by_sites), COARSE)
         return cls(model, survey, [*own, *spreads], fixed, order=order)
 
     @cached_property
@@ -111,20 +93,24 @@ class MarginalLikelihood(Likelihood):
         return [p for p in self.predictors if p.parameter in self.model.parameters]
 
     @cached_property
-    def by_sites(self) -> list[RandomIntercept]:
-        return _groups(self.predictors, "site")
+    def intercepts(self) -> list[RandomIntercept]:
+        return intercepts_of(self.predictors, self.survey.counts)
 
     @cached_property
-    def by_years(self) -> dict[RandomIntercept, slice]:
-        """Each intercept by year, with the place of its effects among all the years' effects."""
-        groups = _groups(self.predictors, "year")
-        ends = accumulate((x.parameter.shape(self.survey.y.shape)[1] for x in groups), initial=0)
+    def by_sites(self) -> list[RandomIntercept]:
+        return [x for x in self.intercepts if x.by == "site" and self.model.independent_sites]
+
+    @cached_property
+    def shared(self) -> dict[RandomIntercept, slice]:
+        """Each other intercept, with the place of its effects among all the shared effects."""
+        groups = [x for x in self.intercepts if x not in self.by_sites]
+        ends = accumulate((len(x.levels) for x in groups), initial=0)
         return dict(zip(groups, starmap(slice, pairwise(ends)), strict=True))
 
     @cached_property
     def sds(self) -> dict[RandomIntercept, int]:
         """Each random intercept, with the place of its log standard deviation in β."""
-        return {x: self.names.index((x.sd, "Intercept")) for x in (*self.by_sites, *self.by_years)}
+        return {x: self.names.index((x.sd, "Intercept")) for x in self.intercepts}
 
     @property
     def step(self) -> float:
@@ -140,7 +126,7 @@ class MarginalLikelihood(Likelihood):
         if self.by_sites:
             again.integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
         if again._laplace is not None:
-            again._laplace.resume(beta @ self.to_z, effects.year_mode, effects.year_covariance)
+            again._laplace.resume(beta @ self.to_z, effects.shared_mode, effects.shared_covariance)
         return again
 
     def finer(self) -> Self:
@@ -151,24 +137,24 @@ class MarginalLikelihood(Likelihood):
         """Whether a search may go on to this many nodes."""
         return self.order <= MAX_NODES and self.order ** len(self.by_sites) <= MAX_GRID
 
-    def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
+    def without_priors(self, z: Array, tolerance: float) -> tuple[float, Array]:
         if self._laplace is None:
-            return super().evaluate(z, tolerance)
+            return super().without_priors(z, tolerance)
         accuracy = 1e-12 if tolerance <= TOLERANCE else self.gain / 200
-        return self._laplace.evaluate(partial(self._given_years, tolerance), z, accuracy)
+        return self._laplace.evaluate(partial(self._given_shared, tolerance), z, accuracy)
 
     def settle(self, z: Array) -> bool:
         self._centre_nodes(z)
         if (laplace := self._laplace) is not None:
             # The curvature enters through a logarithm alone, so a coarse quadrature serves for it.
             coarse = replace(self, order=COARSE)
-            laplace.settle(partial(coarse._given_years, self.tolerance), z)
+            laplace.settle(partial(coarse._given_shared, self.tolerance), z)
         return bool(self.sds)
 
     def score(self, linked: Rates, tolerance: float) -> Score:
-        """With the sites' effects integrated out, and any years' effects taken as known."""
+        """With the sites' effects integrated out, and any shared effects taken as known."""
         sites = len(self.survey.y)
-        by_rate = {group.sd: np.zeros(sites) for group in self.by_years}
+        by_rate = {group.sd: np.zeros(sites) for group in self.shared}
         if not self.by_sites:
             score = super().score(linked, tolerance)
             return Score(score.log_likelihood, score.gradient | by_rate)
@@ -181,8 +167,8 @@ class MarginalLikelihood(Likelihood):
             by_rate[group.sd] = (weights * by_effect * nodes).sum(axis=0) * np.exp(linked[group.sd])
         return Score(total, by_rate)
 
-    def add_years(self, linked: dict[str, Array], effects: Array) -> None:
-        for group, at in self.by_years.items():
+    def add_shared(self, linked: dict[str, Array], effects: Array) -> None:
+        for group, at in self.shared.items():
             group.add(linked, effects[at])
 
     def add_sites(self, linked: dict[str, Array], standard: Array) -> None:
@@ -195,15 +181,15 @@ class MarginalLikelihood(Likelihood):
         if self.sds:
             self.evaluate(z, self.tolerance)
         size, laplace = len(self.names), self._laplace
-        years = np.zeros(0), np.zeros((0, 0)), np.zeros((0, size))
+        shared = np.zeros(0), np.zeros((0, 0)), np.zeros((0, size))
         if laplace is not None:
-            years = laplace.mode, laplace.covariance(z), laplace.response(z) @ self.to_z.T
+            shared = laplace.mode, laplace.covariance(z), laplace.response(z) @ self.to_z.T
         linked = self.linked(self.basis @ z)
-        self.add_years(linked, years[0])
+        self.add_shared(linked, shared[0])
         nodes, weights = self.site_posterior(linked)
         mean = np.einsum("ks,ksi->si", weights, nodes)
         covariance = np.einsum("ks,ksi,ksj->sij", weights, nodes - mean, nodes - mean)
-        return Effects(mean, np.linalg.cholesky(covariance), *years)
+        return Effects(mean, np.linalg.cholesky(covariance), *shared)
 
     def site_posterior(self, linked: Rates) -> tuple[Array, Array]:
         """The sites' effects given the counts: nodes (node, site, group), weights (node, site)."""
@@ -215,10 +201,16 @@ class MarginalLikelihood(Likelihood):
 
     def posterior(self, linked: Rates) -> Posterior:
         """The latent state given the counts, with the sites' effects integrated out."""
-        if not self.by_sites:
-            return self.model.smooth(self.survey, self.natural(linked))
+        survey, rates, weights = self.copies(linked)
+        posterior = self.model.smooth(survey, rates)
+        return mixture(posterior, weights) if self.by_sites else posterior
+
+    def copies(self, linked: Rates) -> tuple[Survey, dict[str, Array], Array]:
+        """The sites at each value of their effects, its rates, and weights (copy, site)."""
         nodes, weights = self.site_posterior(linked)
-        return mixture(self.model.smooth(*self._at_nodes(linked, nodes)), weights)
+        if not self.by_sites:
+            return self.survey, self.natural(linked), weights
+        return *self._at_nodes(linked, nodes), weights
 
     def start_nodes(self, effects: Effects, beta: Array, other: Array) -> None:
         """Place the nodes for `other` coefficients, from the effects at `beta`.
@@ -232,7 +224,7 @@ class MarginalLikelihood(Likelihood):
     def _centre_nodes(self, z: Array) -> None:
         if self.by_sites:
             linked = self.linked_within_reach(z)
-            self.add_years(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
+            self.add_shared(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
             self._integrate(self._quadrature, linked, self.tolerance, slack=0.2)
 
     def _at_nodes(self, linked: Rates, nodes: Array) -> tuple[Survey, dict[str, Array]]:
@@ -259,14 +251,14 @@ class MarginalLikelihood(Likelihood):
 
         return quadrature.integrate(integrand, slack)
 
-    def _given_years(
+    def _given_shared(
         self, tolerance: float, z: Array, effects: Array
     ) -> tuple[float, Array, Array]:
-        self.add_years(linked := self.linked_within_reach(z), effects)
+        self.add_shared(linked := self.linked_within_reach(z), effects)
         score = self.score(linked, tolerance)
-        by_rate = (score.gradient[group.parameter.name] for group in self.by_years)
-        by_year = np.concatenate([x.sum(axis=(0, *range(2, x.ndim))) for x in by_rate])
-        return math.fsum(score.log_likelihood.tolist()), self.by_coordinate(score), by_year
+        by_effect = [group.by_level(score.gradient[group.parameter.name]) for group in self.shared]
+        value = math.fsum(score.log_likelihood.tolist())
+        return value, self.by_coordinate(score), np.concatenate(by_effect)
 
     @property
     def _quadrature(self) -> Quadrature:
@@ -279,12 +271,8 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def _laplace(self) -> Laplace | None:
-        if self.integrals.laplace is None and self.by_years:
-            sizes = [at.stop - at.start for at in self.by_years.values()]
-            by_group = self.basis[[self.sds[group] for group in self.by_years]]
+        if self.integrals.laplace is None and self.shared:
+            sizes = [at.stop - at.start for at in self.shared.values()]
+            by_group = self.basis[[self.sds[group] for group in self.shared]]
             self.integrals.laplace = Laplace(np.repeat(by_group, sizes, axis=0))
         return self.integrals.laplace
-
-
-def _groups(predictors: Sequence[Predictor], by: str) -> list[RandomIntercept]:
-    return [RandomIntercept(p.parameter, by) for p in predictors if by in p.formula.groups]

@@ -1,11 +1,13 @@
 """The search for a maximum with random effects, which begins from the cheaper one without them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from spomlib.common.limits import TOLERANCE
+from spomlib.common.types import Array
 
 from ..likelihood import Likelihood
 from ..optimize.trust_region import EXTREME, LocalMaximum, maximize, polish
@@ -16,29 +18,36 @@ _ACCURACY = 0.02
 
 
 def maximize_marginal(
-    likelihood: MarginalLikelihood, starts: Sequence[Mapping[str, float]]
+    likelihood: MarginalLikelihood, rates: Mapping[str, float], given: Sequence[Array]
 ) -> tuple[MarginalLikelihood, LocalMaximum, list[str]]:
-    """The likelihood with enough nodes, its maximum, and a warning if no number was enough."""
-    own = likelihood.own
-    plain = Likelihood(likelihood.model, likelihood.survey, own, likelihood.fixed).rough()
-    z = plain.start(starts[0])
+    """The likelihood with enough nodes, its maximum, and a warning if no number was enough.
+
+    The search starts from rough `rates`, and from any z that is `given`.
+    """
+    own, priors = likelihood.own, likelihood.priors
+    plain = Likelihood(likelihood.model, likelihood.survey, own, likelihood.fixed, priors=priors)
+    plain, z = plain.rough(), plain.start(rates)
     plain.refuse_impossible(z)
     found = maximize(plain, z).z
-    rates = plain.linked(plain.basis @ found)
+    linked = plain.linked(plain.basis @ found)
     # A model that lacks the effects may have been driven to an edge, which is no place to begin.
-    if not plain.faint_detection(plain.natural(rates), margin=3):
+    if not plain.faint_detection(plain.natural(linked), margin=3):
         for p, _, at in plain.blocks():
-            eta = rates[p.parameter.name]
+            eta = linked[p.parameter.name]
             if eta.min() > -EXTREME and (eta.max() < EXTREME or p.parameter.role == "size"):
                 z[at] = found[at]
-    spreads = [p.constant(0.3) for p in likelihood.predictors[len(own) :]]
-    maximum = maximize(replace(likelihood, order=COARSE).rough(), np.concatenate([z, *spreads]))
+    coarse = replace(likelihood, order=COARSE).rough()
+    maximum = maximize(coarse, np.concatenate([z, likelihood.start(rates)[len(z) :]]))
+    for start in given:
+        with suppress(ValueError):  # Its own integrals leave those of the first search in place.
+            other = maximize(coarse.on(likelihood.survey.counts), start)
+            maximum = max(maximum, other, key=lambda x: x.log_likelihood)
     maximum = maximize(likelihood, maximum.z, maximum.information)
     error = 0.0
     while likelihood.by_sites:
         finer = likelihood.finer()
         linked = likelihood.linked(likelihood.basis @ maximum.z)
-        likelihood.add_years(linked, likelihood.effects(maximum.z).year_mode)
+        likelihood.add_shared(linked, likelihood.effects(maximum.z).shared_mode)
         rough, fine = (x.score(linked, TOLERANCE).log_likelihood.sum() for x in (likelihood, finer))
         if (error := abs(fine - rough)) < _ACCURACY or not finer.affordable:
             break

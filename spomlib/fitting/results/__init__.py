@@ -1,6 +1,6 @@
 """What a user asks of a fit, as labelled tables.
 
 Start with `estimates` and `fit`, the public classes. They call on `prediction` for rates, and on
-`abundance`, `forecast`, `sensitivity` and `saving`. `comparison` ranks fits, and `interpretation`
-warns of numbers that are easily misread.
+`abundance`, `indices`, `forecast`, `sensitivity` and `saving`. `comparison` ranks fits, and
+`interpretation` warns of numbers that are easily misread.
 """

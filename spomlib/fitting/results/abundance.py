@@ -14,6 +14,7 @@ from spomlib.common.types import Array, Integers
 
 from ..messages import FitWarning
 from ..solution import Solution
+from ..uncertainty.derived import off_boundary, shifts
 
 #: Past this abundance at a site, the estimates' error may outweigh the posterior's spread.
 _LARGE = 100
@@ -31,7 +32,7 @@ def by_site(solution: Solution, level: float) -> pd.DataFrame:
     posterior, counts = solution.posterior(), solution.counts
     lower, upper = posterior.interval(level)
     if posterior.mean.max() > _LARGE:
-        left_out = (_shifts(solution, posterior.mean) ** 2).sum()
+        left_out = (_shifts(solution) ** 2).sum()
         if (ratio := np.sqrt(1 + left_out / max(posterior.variance.sum(), 1))) > 1.5:
             message = (
                 "these intervals take the estimates as known. With the estimates' error, the "
@@ -50,9 +51,9 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
     probabilities = tails(level)
     solution.repeat_grave_warnings()
     model, counts = solution.likelihood.model, solution.counts
-    total = (posterior := solution.posterior()).sum_sites()
+    total = solution.posterior().sum_sites()
     mean = total.mean[0]
-    spread = (_shifts(solution, posterior.mean).sum(axis=1) ** 2).sum(axis=0)
+    spread = (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
     # Animals that were counted are certain. With one stage, only the others are scaled.
     least = model.certain(solution.likelihood.survey).sum(axis=0)
     seen = least * (model.stages is None)
@@ -63,15 +64,29 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
         values = seen[index] + np.outer((support - seen[index]).clip(0), np.exp(sigma * normal))
         weighted: Any = {"weights": np.repeat(pmf, len(normal)), "method": "inverted_cdf"}
         ends[:, *index] = np.quantile(values.ravel(), probabilities, **weighted)
+    # Where hardly any are thought to be unseen, a factor would leave the estimates' error out.
+    quantile = ndtri(probabilities[1])
+    ends[1] = np.maximum(ends[1], mean + quantile * np.sqrt(spread))
+    added, sides = (
+        off_boundary(solution, _moments, level),
+        np.reshape([-1, 1], (2,) + (1,) * mean.ndim),
+    )
+    if added.any():
+        ends = mean + sides * np.sqrt((ends - mean) ** 2 + added)
+        spread += added.max(axis=0) / quantile**2
     lower, upper = ends.clip(least, model.ceiling * len(counts.sites)).round().astype(np.int64)
     axes = {"year": counts.periods, "stage": model.stages}
     return table(axes, mean=mean, sd=np.sqrt(total.variance[0] + spread), lower=lower, upper=upper)
 
 
-def _shifts(solution: Solution, mean: Array, step: float = 1e-3) -> Array:
-    """How the posterior `mean` moves along each of the estimate's error axes, which come first."""
-    moved = [solution.posterior(solution.estimate + step * x).mean for x in solution.error_axes.T]
-    return (np.reshape(moved, (-1, *mean.shape)) - mean) / step
+def _moments(solution: Solution) -> tuple[Array, Array]:
+    posterior, spread = solution.posterior(), (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
+    return posterior.mean.sum(axis=0), posterior.variance.sum(axis=0) + spread
+
+
+def _shifts(solution: Solution) -> Array:
+    """How the posterior mean moves along each of the estimate's error axes, which come first."""
+    return shifts(lambda at: solution.posterior(at).mean, solution.estimate, solution.error_axes)
 
 
 def _thinned(marginal: Pmf, most: int = 4000) -> tuple[Integers, Array]:

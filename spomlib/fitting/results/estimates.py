@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from spomlib.common.types import Array
 
@@ -19,10 +20,8 @@ from ..solution import Solution
 from ..uncertainty.profile import profile_end
 from . import prediction
 from .interpretation import far_intercepts
-from .prediction import normal_quantile, wald_quantiles
+from .prediction import normal_quantile, wald_degrees, wald_quantiles
 from .saving import save
-
-_SHOWN = ["link scale", "se", "natural scale", "95% confidence interval"]
 
 
 class Estimates:
@@ -42,7 +41,7 @@ class Estimates:
 
     @property
     def log_likelihood(self) -> float:
-        """Its value at the estimates."""
+        """Its value at the estimates, without any priors."""
         return self._mle.log_likelihood
 
     @property
@@ -54,6 +53,16 @@ class Estimates:
     def aic(self) -> float:
         """Akaike's criterion. Lower is better."""
         return 2 * (self.degrees_of_freedom - self.log_likelihood)
+
+    @property
+    def aicc(self) -> float:
+        """AIC with the correction for small samples, whose size is the number of sites counted.
+
+        It is infinite unless the sites outnumber the coefficients by 2 or more.
+        """
+        k = self.degrees_of_freedom
+        spare = self._likelihood.survey.sites_counted - k - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
 
     @property
     def converged(self) -> bool:
@@ -83,10 +92,11 @@ class Estimates:
     def rates(self) -> dict[str, Any]:
         """Every rate on the natural scale, as a model's methods take it. A constant is a float.
 
-        They hold the predicted effects of sites and years, if there are any.
+        They hold the predicted random effects, if there are any.
         An estimated detection is NaN at a missed visit, if its formula tells that visit apart.
         """
         rates = self.solution.rates()
+        rates = {name: x for name, x in rates.items() if name not in self._likelihood.unused}
         for p in (p for p in self._likelihood.predictors if p.parameter.name in rates):
             rates[p.parameter.name] = np.where(p.used, rates[p.parameter.name], np.nan)
         return {
@@ -101,7 +111,11 @@ class Estimates:
         one unit multiplies the rate, or for a probability its odds. The note says why a coefficient
         has no standard error. The standard deviation of a random effect is a parameter such as
         ``sd(growth|year)``, with a log link. Beside ``(1|year)``, a term that is the same at all
-        sites rests on the few years, so its interval takes Student's t.
+        sites rests on the few years, so its interval takes Student's t; and likewise beside any
+        other grouping. With priors, the intervals are approximate credible intervals.
+
+        The last columns are Wald's test that a coefficient is 0: `z`, the estimate over its
+        standard error, and the two-sided `p_value`. A standard deviation has no such test.
 
         If 0 lies far outside a covariate's values, a `FitWarning` says how to centre it.
         """
@@ -115,7 +129,11 @@ class Estimates:
         reach = np.concatenate([[], *by_term]) * error
         table = self._with_natural(beta - reach, beta + reach, np.arange(len(beta)))
         table.insert(1, "se", error)
-        return table.assign(note=self._mle.notes)
+        degrees = (wald_degrees(self.solution, p) for p in self._likelihood.predictors)
+        z = np.where(np.isfinite(error), beta / error, np.nan)
+        z[list(self._likelihood.sds.values())] = np.nan
+        p_value = 2 * stdtr(np.concatenate([[], *degrees]), -np.abs(z))
+        return table.assign(note=self._mle.notes, z=z, p_value=p_value)
 
     def intervals(
         self,
@@ -164,11 +182,11 @@ class Estimates:
         for message in far_intercepts(self.solution, names):
             warnings.warn(message, FitWarning, stacklevel=2)
         if method == "wald":
-            return self._summary(level).iloc[rows].drop(columns=["se", "note"])
+            return self._summary(level).iloc[rows].drop(columns=["se", "note", "z", "p_value"])
         quantile, likelihood = normal_quantile(level), self.solution.restarted()
         top = with_curvature(likelihood, self._mle.beta @ likelihood.to_z, likelihood.tolerance)
         lower, upper = (
-            np.array([profile_end(likelihood, self._mle, top, i, end) for i in rows.tolist()])
+            np.array([profile_end(likelihood, self._mle, top, i, end)[0] for i in rows.tolist()])
             for end in (-quantile, quantile)
         )
         return self._with_natural(lower, upper, rows)
@@ -186,7 +204,7 @@ class Estimates:
         data : pandas.DataFrame or dict or None
             The covariates, a column each. By default the rows are those of the survey, as far
             as the formula tells them apart. A time step has the year at its start. A random
-            effect is included where `data` has its column, site or year, and is otherwise 0.
+            effect is included where `data` has its column, such as site, and is otherwise 0.
         level : float
             The probability of the confidence interval, 0.95 by default.
 
@@ -211,7 +229,7 @@ class Estimates:
         return prediction.predict(self.solution, parameter, data, level)
 
     def random_effects(self) -> pd.DataFrame:
-        """The predicted effect of each site and year on the link scale, with its standard error."""
+        """The predicted effect of each level on the link scale, with its standard error."""
         return prediction.random_effects(self.solution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -285,12 +303,13 @@ class Estimates:
         """The lines above the table of estimates."""
         held = ", ".join(
             f"{name} = {rate.item():g}" if rate.size == 1 else name
-            for name, rate in self._likelihood.fixed.items()
+            for name, rate in self._likelihood.held.items()
         )
         state = "converged" if self.converged else "not converged"
         figures = f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.2f}, {state}"
         figures += f", method {self.method}" * (self.method != "exact")
-        return [*self.title(), figures, *([f"held fixed: {held}"] if held else [])]
+        notes = {"held fixed": held, "priors": self._likelihood.priors}
+        return [*self.title(), figures, *(f"{name}: {x}" for name, x in notes.items() if x)]
 
     def shown(self) -> pd.DataFrame:
         """The summary as text, narrow enough for a terminal."""
@@ -303,7 +322,9 @@ class Estimates:
             )
             for row in self._summary().to_records().view(np.recarray)
         ]
-        return pd.DataFrame(rows, self._index, _SHOWN)
+        kind = "credible" if self._likelihood.priors else "confidence"
+        columns = ["link scale", "se", "natural scale", f"95% {kind} interval"]
+        return pd.DataFrame(rows, self._index, columns)
 
     @property
     def _index(self) -> pd.MultiIndex:

@@ -16,7 +16,7 @@ from ..protocol import Model, Simulation
 from ..uncertainty import bootstrap as bootstrap
 from ..uncertainty import sandwich
 from ..uncertainty.bootstrap import Resampling
-from . import abundance, forecast, sensitivity
+from . import abundance, forecast, indices, sensitivity
 from .estimates import Estimates
 from .forecast import Forecast
 
@@ -116,7 +116,8 @@ class Fit(Estimates):
         That state is abundance or, in an occupancy model, 1 for an occupied patch and 0 for an
         empty one. By site, the estimates are taken as known, with a warning if large counts make
         that unsafe. In the `total` over sites their error matters more than the posterior's spread,
-        so there it is included, by the delta method.
+        so there it is included: by the delta method, and for a rate on its boundary by the profile
+        likelihood.
 
         Parameters
         ----------
@@ -145,6 +146,73 @@ class Fit(Estimates):
         if total:
             return abundance.in_total(self.solution, level)
         return abundance.by_site(self.solution, level)
+
+    def index(self, base: int | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The population index: each year's total at the surveyed sites, over that of a base year.
+
+        The total is of all stages together, or of occupied patches. A detection that is wrong by
+        the same factor in every year cancels, so the index is far more robust than the total. Its
+        interval is normal on the log scale. It holds the uncertainty of the numbers given the
+        counts, and that of the estimates.
+
+        Parameters
+        ----------
+        base : int or None
+            The year whose index is 1; by default the first.
+        level : float
+            The probability of the credible interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By year, the columns `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.index().round(2)
+              estimate  lower  upper
+        year
+        1         1.00   1.00   1.00
+        2         1.16   0.88   1.53
+        3         1.34   0.93   1.93
+        """
+        return indices.index(self.solution, base, level)
+
+    def trend(
+        self, first: int | None = None, last: int | None = None, level: float = 0.95
+    ) -> pd.Series:
+        """The yearly factor of change in the total: 0.97 is a decline of 3% a year.
+
+        It is exp of the least-squares slope of log(total) on the year, with the totals of `index`.
+        So it tells what happened at these sites in these years, whatever the model's dynamics. For
+        what to expect of other years, see the rates or `forecast`.
+
+        Parameters
+        ----------
+        first : int or None
+            The first year of the line; by default that of the survey.
+        last : int or None
+            Its last year, likewise.
+        level : float
+            The probability of the credible interval, 0.95 by default.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, and the `lower` and `upper` ends of its interval.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.trend().round(2).to_dict()
+        {'estimate': 1.16, 'lower': 0.97, 'upper': 1.39}
+        """
+        return indices.trend(self.solution, first, last, level)
 
     def simulate(self, rng: Seed = None) -> Simulation:
         """Draw a survey at the estimates, with the same covariates and the same missed visits.
@@ -310,6 +378,35 @@ class Fit(Estimates):
 
         totals = self.abundance(total=True, level=level)
         return trajectory(totals, ax, patches=self.model.ceiling < np.inf)
+
+    def plot_index(self, base: int | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the population `index` with its credible intervals, and the line of the `trend`.
+
+        Parameters
+        ----------
+        base : int or None
+            The year whose index is 1; by default the first.
+        level : float
+            The probability of the credible interval, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> counts = [[[4, 3], [6, 4], [5, 5]], [[2, 4], [3, 2], [5, 2]], [[5, 7], [8, 6], [7, 9]]]
+        >>> fit = sp.OpenPopulation("trend").fit(counts, detection=0.5)
+        >>> fit.plot_index(base=3).get_ylabel()
+        'population index'
+        """
+        from spomlib.plots import population_index
+
+        return population_index(self.index(base, level), ax)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
         """Draw the Pearson residuals by year. A year whose mean stands off 0 is badly fitted."""

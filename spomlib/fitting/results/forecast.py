@@ -16,6 +16,7 @@ from ..design.predictor import variables_of
 from ..messages import FitWarning
 from ..parameters import over_interval
 from ..protocol import Simulable
+from ..random_effects.intercepts import RandomIntercept
 from ..solution import Solution
 from ..uncertainty.draws import plausible_draws, site_effects
 from .abundance import in_total, table
@@ -168,7 +169,7 @@ def simulate(
         for point, size in bar:
             effects = site_effects(solution, point, rng)
             last = model.draw_last(likelihood.survey, solution.rates(point, effects), size, rng)
-            rates = _future_rates(solution, point, effects, future, (size, years), rng)
+            rates = _future_rates(solution, point, effects, future, size, rng)
             states: Any = np.zeros((size, len(rows), years + 1, *last.shape[2:]), kind)
             states[:, rows >= 0, 0] = last[:, rows[rows >= 0]]
             for t in range(years):
@@ -182,21 +183,40 @@ def _future_rates(
     solution: Solution,
     point: Array,
     effects: Array,
-    designs: Mapping[str, tuple[Array, Array]],
-    shape: tuple[int, int],
+    future: "Future",
+    paths: int,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """The rates after the survey, for `shape` (path, year), with these `effects` of the sites.
+    """The rates after the survey, with these `effects` of the sites.
 
-    A rate with effects of years gains a first axis, since each path draws its own.
+    A rate with shared effects gains a first axis, since each path draws those of new levels.
     """
-    likelihood, linked = solution.likelihood, solution.likelihood.linked(point)
-    for name, (columns, offset) in designs.items():
-        linked[name] = np.atleast_2d(columns @ point[solution.predictor(name)[1]] + offset)
+    likelihood, linked = solution.likelihood, future.linked(solution, point)
     likelihood.add_sites(linked, effects)
-    for group in (x for x in likelihood.by_years if x.parameter.name in designs):
-        group.add(linked, rng.normal(0, np.exp(linked[group.sd]), shape))
+    for group, values in future.groups.items():
+        new, index = group.places(values) < 0, np.full(values.shape, -1)
+        index[new], levels = pd.factorize(values[new])
+        if len(levels):
+            group.add(linked, rng.normal(0, np.exp(linked[group.sd]), (paths, len(levels))), index)
     return likelihood.natural(linked)
+
+
+class Future(NamedTuple):
+    """The formulas of the dynamics at other values of the covariates, over (site, interval)."""
+
+    #: The columns and the offset of each rate.
+    designs: dict[str, tuple[Array, Array]]
+    #: The levels of each shared random intercept.
+    groups: dict[RandomIntercept, Any]
+
+    def linked(self, solution: Solution, point: Array) -> dict[str, Array]:
+        """On the link scale, with the effects of the levels that the survey had."""
+        linked, shared = solution.likelihood.linked(point), point[len(solution.mle.beta) :]
+        for name, (columns, offset) in self.designs.items():
+            linked[name] = np.atleast_2d(columns @ point[solution.predictor(name)[1]] + offset)
+        for group, values in self.groups.items():
+            group.add(linked, shared[solution.likelihood.shared[group]], group.places(values))
+        return linked
 
 
 def future_designs(
@@ -205,14 +225,22 @@ def future_designs(
     given: Mapping[str, Any],
     full: tuple[int, int],
     lack: str,
-) -> dict[str, tuple[Array, Array]]:
-    """The columns and offset of each rate of the dynamics, over `full` (site, interval).
+) -> Future:
+    """The dynamics over `full` (site, interval). The years have effects only if they are `known`.
 
     `lack` is the error for a covariate that is neither `given` nor `known`.
     """
     dynamic = [p for p in solution.likelihood.predictors if p.parameter.level == "interval"]
     users = {name: p.parameter.name for p in reversed(dynamic) for name in p.formula.variables}
+    groups = [x for x in solution.likelihood.shared if x.parameter.level == "interval"]
+    groups = [x for x in groups if x.by != "year" or "year" in known]
+    users |= {x.by: x.parameter.name for x in groups if x.by != "year"}
     values = {**known, **{name: np.atleast_2d(x) for name, x in given.items()}}
+    if unused := solution.likelihood.unused:
+        raise ValueError(
+            "the survey has one period, so it says nothing of later ones. Fit it again with values "
+            f"from elsewhere for {', '.join(unused)}"
+        )
     for name, rate in solution.likelihood.fixed.items():
         if rate.ndim == 2 and rate.shape[1] > 1:
             raise ValueError(
@@ -228,4 +256,5 @@ def future_designs(
             raise ValueError(f"{name} has shape {shape}, and (site, interval) is {full}")
     for message in (x for name in given for x in far_values(solution, name, values[name])):
         warnings.warn(message, FitWarning, stacklevel=4)
-    return {p.parameter.name: p.at(values) for p in dynamic}
+    designs = {p.parameter.name: p.at(values) for p in dynamic}
+    return Future(designs, {x: (known if x.by == "year" else values)[x.by] for x in groups})

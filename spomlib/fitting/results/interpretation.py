@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.predictor import Predictor, at_level, formula_of, labels, variables_of
+from ..diagnostics.misfit import may_add
 from ..messages import as_option
 from ..solution import Solution
 
@@ -85,12 +86,13 @@ def of_prediction(
             f"a time step has the year at its start, so {name} at year {years[-1]} is for the step "
             f"after the survey. fit.predict({name!r}) gives the survey's own steps."
         )
-    sites = labels(frame["site"].to_numpy()) if "site" in {*used} & {*formula.groups} else ()
-    if new := set(sites) - set(solution.counts.sites):
-        yield (
-            f"site {min(new)!r} is not in the survey, so it gets the {name} of a typical site. "
-            f"fit.predict({name!r}) gives the survey's own sites."
-        )
+    for group in solution.likelihood.intercepts:
+        asked = group.parameter == parameter and group.by in set(used) - {"year"}
+        if asked and (new := set(labels(frame[group.by].to_numpy())) - set(group.levels)):
+            yield (
+                f"{group.by} {min(new)!r} is not in the survey, so it gets the {name} of a "
+                f"typical {group.by}. fit.predict({name!r}) gives the survey's own."
+            )
     for column in used:
         yield from far_values(solution, str(column), frame[column])
 
@@ -107,7 +109,9 @@ def _to_use(solution: Solution, predictor: Predictor, column: str, frame: pd.Dat
         at_level(parameter, column, known[column])
         plain = column if column.isidentifier() else f"`{column}`"
         term = {"year": "C(year)", "site": "(1|site)"}.get(column, plain)
-        if parameter in model.parameters and (column != "site" or model.independent_sites):
+        if parameter in model.parameters and (
+            column != "site" or may_add(solution.likelihood, column)
+        ):
             option = as_option(parameter.name, f"{predictor.formula.text} + {term}")
             advice.append(f"To let {parameter.name} vary so, fit {option}.")
     return " ".join(advice) or f"Its formula is {predictor.formula.text}."

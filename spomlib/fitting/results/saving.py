@@ -2,8 +2,9 @@
 
 A file holds data alone: the model's options, the counts, each rate's formula or fixed value, and
 the results by coefficient. Version 2 adds the random effects, what was read, and a checksum.
-Version 3 adds `breeders`, and corrects the meaning of some formulas. Only a fit that needs it asks
-for it: older releases open the rest.
+Version 3 adds `breeders`, priors, further random intercepts and rates that one period has no use
+for, and corrects the meaning of some formulas. Only a fit that needs it asks for it: older releases
+open the rest.
 """
 
 import hashlib
@@ -21,6 +22,9 @@ from ..solution import Solution
 
 FORMAT = "spomlib fit"
 
+#: The file's names for the fields of `Effects`. Those of the years hold every shared effect.
+EFFECTS = "site_mean", "site_root", "year_mode", "year_covariance", "year_response"
+
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     counts, likelihood, mle = solution.counts, solution.likelihood, solution.mle
@@ -28,13 +32,15 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     own = likelihood.own
     # A fit that was opened with an older meaning keeps it.
     version = next((p.formula.version for p in own if p.differs_in(2, counts)), 2)
+    if likelihood.priors or likelihood.unused or any(x.by != "year" for x in likelihood.shared):
+        version = 3
     model = dict(likelihood.model.describe())
     document = {
         "format": FORMAT,
         "version": model.pop("version", version),
         "model": model,
         "formulas": {p.parameter.name: p.formula.text for p in own},
-        "fixed": {name: rate.tolist() for name, rate in likelihood.fixed.items()},
+        "fixed": {name: rate.tolist() for name, rate in likelihood.held.items()},
         "terms": likelihood.names,
         "coefficients": mle.beta.tolist(),
         "covariance": mle.covariance.tolist(),
@@ -51,7 +57,11 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     }
     if likelihood.sds:
         document["nodes"] = likelihood.order
-        document["effects"] = {name: x.tolist() for name, x in solution.effects._asdict().items()}
+        document["effects"] = dict(
+            zip(EFFECTS, (x.tolist() for x in solution.effects), strict=True)
+        )
+    if likelihood.priors:
+        document["priors"] = likelihood.priors.as_data()
     document["checksum"] = checksum(document)
     write_whole(path, json.dumps(document, allow_nan=False) + "\n")
 

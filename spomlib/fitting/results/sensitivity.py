@@ -12,7 +12,7 @@ from spomlib.common.progress import progress
 
 from ..diagnostics import misfit
 from ..estimation import maximum_likelihood
-from ..messages import FitWarning
+from ..messages import AIC_WITH_PRIORS, FitWarning
 from ..protocol import Model
 from ..solution import Solution
 from .abundance import in_total
@@ -26,12 +26,15 @@ _COLUMNS = [
 
 def sensitivity_table(solution: Solution, level: float) -> pd.DataFrame:
     tails(level)
+    if priors := solution.likelihood.priors:
+        warnings.warn(AIC_WITH_PRIORS, FitWarning, stacklevel=3)
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # The notes carry them.
         rows = {"as fitted": {"option": "", **_answers(solution, level)}}
         with progress("Refitting", unit="model", items=list(_richer(solution))) as richer:
             for source, option, model, given in richer:
                 try:
-                    answers = _answers(maximum_likelihood(model, solution.counts, given), level)
+                    refit = maximum_likelihood(model, solution.counts, given, priors.as_given)
+                    answers = _answers(refit, level)
                 except (ValueError, OverflowError) as error:
                     answers = {"note": f"could not be fitted: {error}"}
                 rows[source] = {"option": option, **answers}
@@ -42,7 +45,7 @@ def sensitivity_table(solution: Solution, level: float) -> pd.DataFrame:
 def _richer(solution: Solution) -> Iterator[tuple[str, str, Model, dict[str, Any]]]:
     """Each source that the model lacks and could have: its option, model and formulas."""
     likelihood = solution.likelihood
-    given = {**likelihood.fixed, **{p.parameter.name: p.formula.text for p in likelihood.own}}
+    given = {**likelihood.held, **{p.parameter.name: p.formula.text for p in likelihood.own}}
     for check in solution.checks:
         if not (option := misfit.remedy(likelihood, check)):
             continue

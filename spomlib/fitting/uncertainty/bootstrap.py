@@ -84,9 +84,15 @@ def goodness_of_fit(
 def over_sites(
     solution: Solution, replicates: int, rng: Seed, jobs: int | None, shown: bool
 ) -> Resampling:
-    apart = solution.likelihood.model.independent_sites and not solution.likelihood.by_years
+    apart = solution.likelihood.model.independent_sites and not solution.likelihood.shared
     if apart and len(solution.counts.sites) < 2:
         raise ValueError("a bootstrap over sites needs more than one site")
+    if solution.likelihood.priors:
+        message = (
+            "each replicate has the same priors, so these intervals leave out the priors' own "
+            "spread. Where a prior decides an estimate, they are far too narrow."
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
     replicate = _resampled if apart else _simulated
     samples, failures = _run(replicate, solution, replicates, rng, jobs, shown)
     lower, upper = np.quantile(samples, [0.025, 0.975], axis=0)

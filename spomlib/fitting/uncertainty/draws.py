@@ -30,8 +30,9 @@ def plausible_draws(solution: Solution, draws: int, rng: np.random.Generator) ->
     With no draws, it is the estimate alone.
     """
     axes, likelihood, mle = solution.error_axes, solution.restarted().rough(), solution.mle
-    least = mle.log_likelihood - chdtri(max(axes.shape[1], 1), 1e-6) / 2
     size, to_z = len(mle.beta), likelihood.to_z
+    top = mle.log_likelihood + likelihood.log_prior(mle.beta @ to_z)[0]
+    least = top - chdtri(max(axes.shape[1], 1), 1e-6) / 2
     information: Any = np.linalg.pinv(to_z.T @ mle.covariance @ to_z, 1e-14, hermitian=True)
     vague, unknown = _vague_sds(solution), []
 

@@ -6,6 +6,8 @@ import warnings
 import numpy as np
 from scipy import linalg, optimize
 
+from spomlib.common.types import Array
+
 from ..diagnostics.identifiability import MLE
 from ..likelihood import Likelihood
 from ..messages import FitWarning
@@ -20,11 +22,14 @@ _CLOSE = 2e-3
 
 def profile_end(
     likelihood: Likelihood, mle: MLE, top: LocalMaximum, index: int, quantile: float
-) -> float:
-    """Where the signed root of the deviance, with one coefficient held, reaches `quantile`."""
+) -> tuple[float, Array]:
+    """Where the signed root of the deviance, with one coefficient held, reaches `quantile`.
+
+    With it comes the z of the profile there, or of its furthest point if it has no end.
+    """
     row, sign = likelihood.basis[index], math.copysign(1, quantile)
     if np.abs(likelihood.aliased[index]).max(initial=0) > 1e-7 * np.linalg.norm(row):
-        return sign * math.inf
+        return sign * math.inf, top.z
     unit, others = np.linalg.norm(row), linalg.null_space(row[None])
     # The other coefficients start where the normal approximation would put them.
     ridge = np.linalg.solve(top.information + 0.5 * np.eye(len(row)), row)
@@ -60,11 +65,12 @@ def profile_end(
                     f"the profile of {name} ends early, so its confidence interval is open: {fault}"
                 )
                 warnings.warn(message, FitWarning, stacklevel=4)
-                return sign * math.inf
+                return sign * math.inf, visited[inside].z
             step /= 3
     else:
         found = math.inf
     if max(maximum.log_likelihood for maximum in visited.values()) > top.log_likelihood + 0.01:
         message = f"the profile of {name} found a higher likelihood, so the fit is not the maximum"
         warnings.warn(message, FitWarning, stacklevel=4)
-    return float(mle.beta[index] + sign * found * unit)
+    last = min(visited, key=lambda known: abs(known - min(found, inside + step)))
+    return float(mle.beta[index] + sign * found * unit), visited[last].z

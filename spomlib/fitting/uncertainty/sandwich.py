@@ -11,8 +11,9 @@ from ..solution import Solution
 
 def by_site(solution: Solution, coefficients: pd.Series, level: float) -> pd.DataFrame:
     likelihood, mle, (_, upper) = solution.restarted(), solution.mle, tails(level)
-    if likelihood.by_years or not likelihood.model.independent_sites:
-        shared = "the effects of years" if likelihood.model.independent_sites else "colonists"
+    if likelihood.shared or not likelihood.model.independent_sites:
+        groups = " and ".join(dict.fromkeys(f"{x.by}s" for x in likelihood.shared))
+        shared = f"the effects of {groups}" if likelihood.model.independent_sites else "colonists"
         raise ValueError(
             f"sandwich standard errors need independent sites, and these share {shared}: use the "
             "bootstrap"
@@ -21,6 +22,10 @@ def by_site(solution: Solution, coefficients: pd.Series, level: float) -> pd.Dat
     if sites <= likelihood.basis.shape[1]:
         raise ValueError(
             f"sandwich standard errors need more sites than coefficients, and there are {sites}"
+        )
+    if likelihood.priors:
+        raise ValueError(
+            "sandwich standard errors would leave out the priors' own spread: use those of summary"
         )
     solution.repeat_grave_warnings()
     scores = likelihood.by_site(likelihood.score(solution.linked(), likelihood.tolerance))

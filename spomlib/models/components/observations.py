@@ -14,6 +14,8 @@ from spomlib.fitting.design.predictor import LINKS
 from spomlib.fitting.parameters import Parameter
 
 DETECTION = Parameter("detection", "logit", "visit", "detection")
+#: 0 at an ordinary visit, and 1 + detection at a blank one. No keyword can clash with its name.
+BLANK = Parameter("blank visit", "log", "visit")
 
 #: The step of a numerical derivative on the link scale, and the weights of its four points.
 _STEP, _STENCIL = 1e-3, {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
@@ -210,6 +212,31 @@ class Observation(ABC):
         """The least abundance that each period's records allow."""
         return np.zeros_like(y[..., 0])
 
+    def blank(self, detection: Array) -> dict[str, Any]:
+        """The rates at which a visit records 0 with probability (1 − detection)^n."""
+        return {"detection": detection}
+
+
+class OrBlank(Observation):
+    """A user's distribution, and a further rate that turns a visit into such a `blank` one."""
+
+    def __init__(self, own: Observation) -> None:
+        self._own, self.parameters, self.most = own, (*own.parameters, BLANK), own.most
+
+    def log_pmf(self, y: Any, n: Any, *rates: Any) -> Any:
+        *own, blank = rates
+        none = np.where(y == 0, xlog1py(n, 1 - np.maximum(blank, 1)), -np.inf)
+        return np.where(blank > 0, none, self._own.log_pmf(y, n, *own))
+
+    def slopes(self, y: Any, n: Any, *rates: Any) -> list[Any]:
+        return [np.zeros(np.broadcast(y, n).shape)] * len(rates)  # Only the posterior is asked for.
+
+    def draw(self, n: Any, rng: np.random.Generator, *rates: Any) -> Any:
+        return self._own.draw(n, rng, *rates[:-1]) * (rates[-1] == 0)
+
+    def blank(self, detection: Array) -> dict[str, Any]:
+        return {p.name: p.default or 0.5 for p in self.parameters} | {BLANK.name: 1 + detection}
+
 
 class Binomial(Observation):
     """Each animal is counted with probability `detection`."""
@@ -311,6 +338,9 @@ class BetaBinomial(Binomial):
 
     def start(self, detection: float) -> dict[str, float]:
         return {"detection": detection, "detection_dispersion": 20.0}
+
+    def blank(self, detection: Array) -> dict[str, Any]:
+        return {"detection": detection, "detection_dispersion": 1e14}
 
 
 class Presence(Observation):

@@ -18,6 +18,8 @@ from spomlib.fitting.results.forecast import (
 )
 from spomlib.fitting.results.prediction import normal_quantile
 
+from . import projection
+
 _LACK = "the dynamics need {name}: give it as a column of patches"
 
 
@@ -37,6 +39,22 @@ class OccupancyFit(Fit):
             steady |= zip(model.axis_names, model.positions.T, strict=True)
         columns = {name: np.broadcast_to(x, len(sites)) for name, x in steady.items()}
         return pd.DataFrame(columns, pd.Index(sites, name="site"))
+
+    def projected(self, level: float = 0.95) -> pd.DataFrame:
+        """By year, the probability of occupancy from the rates alone, averaged over the sites.
+
+        The columns are `estimate`, and the `lower` and `upper` confidence limits. It describes
+        sites like these. For the number of these very sites that was occupied, given their records,
+        see `abundance`. With dispersal it is the mean of 256 simulated paths, with a fixed seed.
+        """
+        return projection.projected(self.solution, level, turnover=False)
+
+    def turnover(self, level: float = 0.95) -> pd.DataFrame:
+        """From the second year, the share of the occupied sites that were empty a year before.
+
+        Like `projected`, it comes from the rates alone, and it has the same columns.
+        """
+        return projection.projected(self.solution, level, turnover=True)
 
     def capacity(self, patches: pd.DataFrame | None = None, *, level: float = 0.95) -> pd.Series:
         """The metapopulation capacity, with a confidence interval.
@@ -69,7 +87,11 @@ class OccupancyFit(Fit):
         quantile, point, step = normal_quantile(level), self.solution.estimate, 1e-4
         model, table = self._scenario(patches)
         self.solution.repeat_grave_warnings()
-        axes = [x for x in self.solution.error_axes.T if x[: len(self.coefficients)].any()]
+        steady = np.ones(len(point), bool)
+        for group, at in self.solution.likelihood.shared.items():
+            dynamic = group.parameter.level == "interval"
+            steady[len(self.coefficients) :][at] = dynamic and group.by != "year"
+        axes = [x for x in self.solution.error_axes.T if x[steady].any()]
         estimate, *moved = (
             model.capacity(**self._steady_rates(table, at))
             for at in [point, *(point + step * axis for axis in axes)]
@@ -134,6 +156,64 @@ class OccupancyFit(Fit):
         lack = f"{_LACK}, or {AS_COVARIATES}"
         scenario = Scenario(model, tuple(table.index), _columns(table), lack, compact=True)
         return simulate(self.solution, scenario, years, covariates, draws, paths, rng)
+
+    def plot_projected(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw `projected` by year, with its confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> seen = [[1, 1, 0, 1, 1], [1, 0, 1, 1, 1], [0, 1, 1, 1, 0], [1, 1, 0, 0, 0]]
+        >>> model = sp.PatchOccupancy(phases="simultaneous")
+        >>> fit = model.fit(np.array(seen)[..., None], detection=1)
+        >>> fit.plot_projected().get_ylabel()
+        'projected occupancy'
+        """
+        from spomlib.plots import yearly
+
+        return yearly(self.projected(level), "projected occupancy", ax)
+
+    def plot_turnover(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw `turnover` by year, with its confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the confidence interval, 0.95 by default.
+        ax : matplotlib.axes.Axes or None
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn in.
+
+        Examples
+        --------
+        >>> import spomlib as sp
+        >>> import numpy as np
+        >>> seen = [[1, 1, 0, 1, 1], [1, 0, 1, 1, 1], [0, 1, 1, 1, 0], [1, 1, 0, 0, 0]]
+        >>> model = sp.PatchOccupancy(phases="simultaneous")
+        >>> fit = model.fit(np.array(seen)[..., None], detection=1)
+        >>> fit.plot_turnover().get_ylabel()
+        'turnover'
+        """
+        from spomlib.plots import yearly
+
+        return yearly(self.turnover(level), "turnover", ax)
 
     def plot_map(
         self, values: Any = None, *, patches: pd.DataFrame | None = None, ax: Any = None
@@ -213,7 +293,10 @@ class OccupancyFit(Fit):
     def _idle_edits(self, table: pd.DataFrame) -> list[str]:
         """The columns that are new or changed, though the dynamics do not depend on them."""
         dynamic = [p for p in self.solution.likelihood.own if p.parameter.level == "interval"]
-        now, used = self.patches, {name for p in dynamic for name in p.formula.variables}
+        now, used = (
+            self.patches,
+            {name for p in dynamic for name in p.formula.variables + p.formula.groups},
+        )
         kept = now.index.intersection(table.index)
 
         def edited(name: Any) -> bool:
@@ -225,12 +308,11 @@ class OccupancyFit(Fit):
         return [str(x) for x in table if x not in used and (x not in now or edited(x))]
 
     def _steady_rates(self, table: pd.DataFrame, point: Array) -> dict[str, Array]:
-        rates = self.solution.rates(point)
-        designs = future_designs(self.solution, _columns(table), {}, (len(table), 1), _LACK)
-        for name, (columns, offset) in designs.items():
-            predictor, at = self.solution.predictor(name)
-            rates[name] = predictor.inverse(columns @ point[at] + offset)
-        return rates
+        future = future_designs(self.solution, _columns(table), {}, (len(table), 1), _LACK)
+        future = future._replace(
+            groups={x: at for x, at in future.groups.items() if x.by != "year"}
+        )
+        return self.solution.likelihood.natural(future.linked(self.solution, point))
 
 
 def _columns(table: pd.DataFrame) -> dict[str, Any]:

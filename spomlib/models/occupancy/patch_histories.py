@@ -1,6 +1,6 @@
 """The N-patch model, fitted to the histories of single patches."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -64,10 +64,18 @@ class EqualPatches(HiddenMarkovModel):
         return Score((xlogy(on, p) + xlog1py(off, -p)).sum(axis=1), gradient)
 
     def smooth(self, survey: Survey, rates: Rates) -> Posterior:
+        model, *given = self._apart(survey, rates)
+        return model.smooth(*given)
+
+    def tilted(self, survey: Survey, rates: Rates) -> Callable[[Array], Array]:
+        model, *given = self._apart(survey, rates)
+        return model.tilted(*given)
+
+    def _apart(self, survey: Survey, rates: Rates) -> Any:
         """Given the shares occupied, the patches are independent."""
         c = Saturating.formula(_shares(survey.counts)[:-1], rates["beta"])
         given = dict(occupancy=self.occupancy, survival=rates["survival"], colonization=c)
-        return PatchOccupancy().posterior(survey.counts, detection=1, **given)
+        return PatchOccupancy().ready(survey.counts, given | {"detection": 1})
 
     def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
         y, blank = survey.counts.values, np.full(survey.y.shape, np.nan)
@@ -127,6 +135,8 @@ def fit_patch_histories(
     survival: Any = "~ 1",
     beta: Any = "~ 1",
     covariates: Mapping[str, Any] | None = None,
+    priors: Any = None,
+    start: Any = None,
 ) -> PatchFit:
     """Fit the N-patch model, with c(x) = 1 − exp(−β x), to a table of patches by year.
 
@@ -145,6 +155,10 @@ def fit_patch_histories(
         Formulas or fixed values. ``"~ 0 + C(year)"`` gives each interval its own rate.
     covariates : dict[str, numpy.typing.ArrayLike] or None
         By name, a value for each year from the first to the last. An interval uses its first.
+    priors : dict or str or None
+        As in `OpenPopulation.fit`.
+    start : Fit or pandas.Series or None
+        As in `OpenPopulation.fit`.
 
     Returns
     -------
@@ -186,13 +200,15 @@ def fit_patch_histories(
     for parameter, rate in zip(EqualPatches.parameters, given.values(), strict=True):
         if np.shape(rate) not in ((), (1,), before.shape[1:]):
             raise ValueError("a fixed rate must be one number, or one for each interval")
-        for term in formula_of(parameter, rate, counts).variables if isinstance(rate, str) else ():
+        formula = formula_of(parameter, rate if isinstance(rate, str) else "~ 1", counts)
+        for term in formula.variables + formula.groups:
             if len(variables_of(counts)[term]) > 1:
                 raise ValueError(
                     f"all patches are alike in this model, so a formula cannot name {term}: use "
                     "PatchOccupancy"
                 )
-    return PatchFit(maximum_likelihood(EqualPatches(float(shares[0])), counts, given))
+    model, start = EqualPatches(float(shares[0])), getattr(start, "solution", start)
+    return PatchFit(maximum_likelihood(model, counts, given, priors, start))
 
 
 def _as_counts(table: Any) -> Counts:

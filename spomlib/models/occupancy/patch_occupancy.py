@@ -422,16 +422,27 @@ class PatchOccupancy(HiddenMarkovModel):
         return np.select(cases, [0.0, blank], np.nan), np.select(cases, [blank, 1.0], np.nan)
 
     def expected(self, survey: Survey, rates: Rates) -> Array:
-        """With dispersal, from 256 fixed paths, since the mean field drifts without visits."""
-        shape = survey.y.shape
-        means, rng = [np.broadcast_to(rates["occupancy"], shape[0])], np.random.default_rng(0)
-        z: Any = means[0][None]
-        for t in range(shape[1] - 1):
+        occupied = self.project(survey, rates)[0]
+        return np.broadcast_to(occupied[..., None] * rates["detection"], survey.y.shape)
+
+    def project(self, survey: Survey, rates: Rates) -> Array:
+        """From the rates, P(occupied) and P(occupied, but not a year before): (2, patch, year).
+
+        With dispersal they come from 256 fixed paths, since the mean field drifts without visits.
+        """
+        (patches, years, _), rng = survey.y.shape, np.random.default_rng(0)
+        found = np.zeros((2, patches, years))
+        found[0, :, 0] = rates["occupancy"]
+        z: Any = found[None, 0, :, 0]
+        for t in range(years - 1):
             if self.positions is not None:  # A patch's luck goes by its place, and not by its row.
-                z = rng.random((256, shape[0]))[:, np.lexsort(self.positions.T).argsort()] < z
-            z = self._next_probability(z, over_interval(t, self.parameters, rates))
-            means.append(z.mean(axis=0))
-        return np.broadcast_to(np.transpose(means)[..., None] * rates["detection"], shape)
+                z = rng.random((256, patches))[:, np.lexsort(self.positions.T).argsort()] < z
+            now = over_interval(t, self.parameters, rates)
+            later = self._next_probability(z, now)
+            from_empty = self._next_probability(0 * z, now) if self.independent_sites else later
+            found[:, :, t + 1] = np.mean([later, (1 - z) * from_empty], axis=1)
+            z = later
+        return found
 
     def first(self, rates: Rates, sites: int, rng: np.random.Generator) -> Integers:
         return rng.binomial(1, rates["occupancy"], sites)

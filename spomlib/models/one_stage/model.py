@@ -1,6 +1,7 @@
 """A model with one stage: initial distribution × dynamics × arrivals × observation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from spomlib.common.types import Array, Integers
 from spomlib.engine.one_stage import likelihood as engine
 from spomlib.engine.one_stage import predictive as predictive
 from spomlib.engine.one_stage.chain import CountChain, Smoothed, WarmStart, periods_counted
-from spomlib.engine.one_stage.lattice.visits import BINOMIAL
+from spomlib.engine.one_stage.lattice.visits import BINOMIAL, TABLE
 from spomlib.fitting.parameters import Rates
 from spomlib.fitting.posterior import Marginals, Posterior
 from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
@@ -21,7 +22,7 @@ from spomlib.surveys.counts import Counts
 
 from ..components.distributions import ARRIVALS, Poisson
 from ..components.dynamics import OwnTransition
-from ..components.observations import OBSERVATIONS, Observation
+from ..components.observations import BLANK, OBSERVATIONS, Observation, OrBlank
 from ..components.transitions import Transition
 from ..n_mixture import NO_POSTERIOR, NMixture, naming_sites
 
@@ -201,6 +202,16 @@ class OneStage(NMixture):
             return self._posterior(survey, rates, chain._replace(filtering=True))
         except LimitError:
             return one_by_one()
+
+    def tilted(self, survey: Survey, rates: Rates) -> Callable[[Array], Array]:
+        if self._observation.kind != TABLE:
+            return super().tilted(survey, rates)
+        model, ordinary = copy(self), {BLANK.name: np.zeros((1, 1, 1))}
+        model._observation = OrBlank(self._observation)
+        return NMixture.tilted(model, survey, {**rates, **ordinary})
+
+    def blank_visit(self, detection: Array) -> dict[str, Any]:
+        return self._observation.blank(detection)
 
     def _posterior(self, survey: Survey, rates: Rates, chain: CountChain) -> Posterior:
         if not self._dynamics.linear:

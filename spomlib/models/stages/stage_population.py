@@ -1,6 +1,6 @@
 """Populations with stages: the model of Zipkin et al. (2014), for any life cycle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -458,6 +458,24 @@ class StagePopulation(NMixture):
                 self.refuse_impossible(survey, rates, out.log_likelihood, NO_POSTERIOR)
                 return JointPmfs([found[site] for site in sorted(found)]).posterior()
         return super().filter(survey, rates)
+
+    def tilted(self, survey: Survey, rates: Rates) -> Callable[[Array], Array]:
+        chain, longer = self._arrays(survey, rates), replace(survey, cache=StageWarmStart())
+        uncounted = np.diag(1 - chain.members.sum(axis=0))[~chain.members.any(axis=0)]
+        visit, classes = [(0, 0), (0, 0), (0, 1)], (0, len(uncounted))
+        chain = chain._replace(
+            y=np.pad(chain.y, [*visit, classes], constant_values=MISSED),
+            unclassified=np.pad(chain.unclassified, visit, constant_values=MISSED),
+            members=np.vstack([chain.members, uncounted]),
+            recorded=np.pad(chain.recorded, [*visit, classes, (0, 0)]),
+        )
+        chain.y[:, :, -1] = 0
+
+        def mean(detection: Array) -> Array:
+            chain.recorded[:, :, -1, :, 0] = detection[:, None]
+            return self._run(longer, chain, TOLERANCE, None).mean.sum(axis=-1)
+
+        return mean
 
     def draw_last(
         self, survey: Survey, rates: Rates, size: int, rng: np.random.Generator
