@@ -74,6 +74,8 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             warnings.append(
                 f"{name} is on its boundary, {end}. It has no standard error, and the other "
                 "standard errors take it as known. A profile confidence interval applies."
+                + ' With priors="weak" it stays inside its range.'
+                * (not likelihood.priors)
             )
         elif lost[in_beta].any():
             notes[in_beta][lost[in_beta]] = RUNAWAY if faint else INSEPARABLE
@@ -88,7 +90,8 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
         warnings.append(
             f"abundance runs to infinity as {faint[0]} runs to 0: the likelihood keeps rising, or "
             "stays level, as far as it was followed. Only the product of the two is identifiable "
-            "from these counts, so use neither estimate. A truncation bound would hide this."
+            "from these counts, so use neither estimate. A truncation bound would hide this. "
+            "An index or a trend, in which detection cancels, may still be reported."
         )
     elif tangled:
         cause = "separate" if len(tangled) > 1 or "," in tangled[0] else "determine"

@@ -2,11 +2,12 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtr, chdtrc, ndtri
 
 from spomlib.common.types import Array
 
@@ -26,8 +27,14 @@ LEVELS = {"years": 0.045, "sites": 0.025, "visits": 0.005, "jumps": 0.005}
 #: Beside a clearer failure, another stands on its own below this p-value.
 _SECOND_LEVEL = 0.001
 
+#: The other tail of a test at which underdispersion is suspected, and the p-value that shows it.
+_SUSPECT, _UNDERDISPERSED = 0.02, 0.005
+
 #: The ratio between the ends of detection's confidence interval that puts abundance in doubt.
 _WIDEST_DETECTION = 3.0
+
+#: Below this detection, so little ties the visits together that any misfit passes for it.
+_LOW_DETECTION = 0.1
 
 
 class Source(NamedTuple):
@@ -62,6 +69,8 @@ SOURCES = {
     ),
 }
 
+_CANCELS = " An index or a trend, in which detection cancels, is far less affected."
+
 #: The random effect that allows for a source, and its axis in a rate.
 _GROUPS = {"sites": ("site", 0), "years": ("year", 1)}
 
@@ -76,6 +85,10 @@ class Diagnostic(NamedTuple):
     p_value: float
     #: "passes", "fails", "explained by" another source, "allowed for", or "not tested: " and why.
     verdict: str
+    #: Whether it fails because the counts vary too little. The p-value is then of that side.
+    underdispersed: bool = False
+    #: The p-value against too little variation.
+    other_tail: float = math.nan
 
 
 def run_diagnostics(
@@ -96,15 +109,33 @@ def run_diagnostics(
     y, reason = likelihood.survey.y, "the counts cannot show it"
     # One seed for all surveys would turn the tests' own noise into a bias.
     rng = np.random.default_rng(zlib.crc32(y.tobytes()))
+    residuals = cache(partial(quantile_residuals, likelihood.model, likelihood.survey, rates, rng))
     try:
         if effects and likelihood.survey.sites_counted >= max(20, 2 * len(likelihood.names) + 8):
             checks |= _in_turn(*score_evidence(likelihood, linked, effects, rng))
         if len(checks) < len(SOURCES):
-            residuals = quantile_residuals(likelihood.model, likelihood.survey, rates, rng)
-            checks |= _by_spread(residuals, [x for x in SOURCES if x not in checks], names)
+            checks |= _by_spread(residuals(), [x for x in SOURCES if x not in checks], names)
+        if likelihood.model.ceiling > 1:  # The mean of a record of 0 or 1 sets its variance.
+            checks |= _underdispersed(likelihood, checks, residuals)
     except ValueError as error:
         reason = str(error)
     return [checks.get(x, Diagnostic(x, "", math.nan, f"not tested: {reason}")) for x in SOURCES]
+
+
+def _underdispersed(
+    likelihood: MarginalLikelihood, checks: dict[str, Diagnostic], residuals: Callable[[], Array]
+) -> dict[str, Diagnostic]:
+    """The other side. The tests' lower tails are too long to trust, so they only raise the
+    question, and the residuals' sum of squares answers it."""
+    tested = [x for x in checks.values() if x.source != "years" and x.other_tail < _SUSPECT]
+    # Too much of one source makes the others look too little.
+    if not tested or any(x.verdict == "fails" for x in checks.values() if x.source != "years"):
+        return {}
+    fitted = len(likelihood.names) + sum(len(x.levels) for x in likelihood.intercepts)
+    p = chdtr(max(np.isfinite(residuals()).sum() - fitted, 1), np.nansum(residuals() ** 2))
+    clearest = min(tested, key=lambda check: check.other_tail)
+    failed = clearest._replace(p_value=p, verdict="fails", underdispersed=True)
+    return {clearest.source: failed} if p < _UNDERDISPERSED else {}
 
 
 def formula_with(likelihood: MarginalLikelihood, check: Diagnostic) -> str | None:
@@ -130,7 +161,7 @@ def may_add(likelihood: MarginalLikelihood, group: str) -> bool:
 
 def remedy(likelihood: MarginalLikelihood, check: Diagnostic) -> str:
     """The option that allows for the test's source, as a user types it, or ""."""
-    if math.isnan(check.p_value):
+    if math.isnan(check.p_value) or check.underdispersed:
         return ""
     if formula := formula_with(likelihood, check):
         return as_option(check.rate, formula)
@@ -141,7 +172,8 @@ def warnings_of(likelihood: MarginalLikelihood, checks: list[Diagnostic]) -> lis
     """A warning for each diagnostic that fails, the clearest first."""
     messages = []
     detection = any(p.parameter.role == "detection" for p in likelihood.predictors)
-    for check in sorted((c for c in checks if c.verdict == "fails"), key=lambda c: c.p_value):
+    failing = (c for c in checks if c.verdict == "fails" and not c.underdispersed)
+    for check in sorted(failing, key=lambda c: c.p_value):
         term, sign, harm = SOURCES[check.source]
         if check.source in ("visits", "jumps") and not detection:
             harm = "The estimates may then be biased, and all confidence intervals are too narrow"
@@ -157,7 +189,24 @@ def warnings_of(likelihood: MarginalLikelihood, checks: list[Diagnostic]) -> lis
         if others:
             message += f" It may also be why the test of {' and of '.join(others)} fails."
         messages.append(message)
+    if any(check.underdispersed for check in checks):
+        harm = (
+            "Detection may then be too low, and total abundance too high, even several times "
+            f"over. Do not report the total, unless you {_known_detection(likelihood)}. "
+            "The index and the trend are far less affected"
+            if detection
+            else "The intervals may then be too wide"
+        )
+        messages.append(
+            "the counts vary less than the model allows (underdispersion), as those of territorial "
+            f"animals do. {harm}."
+        )
     return messages
+
+
+def _known_detection(likelihood: MarginalLikelihood) -> str:
+    names = (p.parameter.name for p in likelihood.predictors if p.parameter.role == "detection")
+    return f"hold {' and '.join(names)} at a value known from elsewhere, or give it a prior"
 
 
 def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
@@ -177,7 +226,21 @@ def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
                 "apart (weak identifiability): each is uncertain by more than a factor of "
                 f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
                 "the distributions that the model assumes. Take profile confidence intervals, or "
-                f"hold {predictor.parameter.name} at a value known from elsewhere."
+                f"{_known_detection(likelihood)}.{_CANCELS}"
+            ]
+        counted = likelihood.model.ceiling > 1
+        informed = any(x.name[0] == predictor.parameter.name for x in likelihood.priors.own)
+        if (
+            counted
+            and not informed
+            and predictor.parameter.link == "logit"
+            and p.mean() < _LOW_DETECTION
+        ):
+            return [
+                f"{predictor.parameter.name} is only {p.mean():.2g}, so abundance is barely "
+                "identified (weak identifiability): the total rests on the distributions that the "
+                "model assumes, and may be wrong by far more than its interval says. Do not report "
+                f"it, unless you {_known_detection(likelihood)}.{_CANCELS}"
             ]
     return []
 
@@ -265,7 +328,9 @@ def _by_spread(
         sums = by_source(residuals)["sites"]
         if chdtrc(np.isfinite(sums).sum(), np.nansum(sums**2)) < LEVELS["sites"]:
             verdicts["sites"] = "explained by jumps"
-    return {x: Diagnostic(x, rates.get(x, ""), p, verdicts[x]) for x, p in tests.items()}
+    return {
+        x: Diagnostic(x, rates.get(x, ""), p, verdicts[x], False, 1 - p) for x, p in tests.items()
+    }
 
 
 def _in_turn(evidence: list[Evidence], nuisance: Array) -> dict[str, Diagnostic]:
@@ -291,7 +356,7 @@ def _tested(evidence: list[Evidence], nuisance: Array) -> dict[str, tuple[Diagno
     for source, level in LEVELS.items():
         own = [x for x in evidence if x.source == source]
         if outcome := together(own, nuisance):
-            clearest, p, scores = outcome
+            clearest, p, other_tail, scores = outcome
             rate, verdict = (clearest, "fails") if p < level else (own[0].rate, "passes")
-            found[source] = Diagnostic(source, rate, p, verdict), scores
+            found[source] = Diagnostic(source, rate, p, verdict, False, other_tail), scores
     return found

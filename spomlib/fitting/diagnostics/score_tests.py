@@ -87,16 +87,19 @@ def score_evidence(
     return finite, likelihood.by_site(score)[surveyed]
 
 
-def together(evidence: list[Evidence], nuisance: Array) -> tuple[str, float, Array] | None:
-    """A source over all its rates: the likeliest rate, a p-value, and a score for later tests."""
+def together(evidence: list[Evidence], nuisance: Array) -> tuple[str, float, float, Array] | None:
+    """A source over all its rates: the likeliest rate, the p-values of too much variation and of
+    too little, and a score for later tests."""
     tests = [(x, *x.test(nuisance)) for x in evidence]
     if not (tests := [test for test in tests if not math.isnan(test[1])]):
         return None
     clearest, p, scores = min(tests, key=lambda test: test[1])
     if clearest.source == "years":
         shares = np.hstack([x.shares / np.linalg.norm(x.shares) for x, _, _ in tests])
-        return clearest.rate, float(_shared_by_sites(shares, nuisance)[0]), scores
-    return clearest.rate, min(float(p) * len(tests), 1.0), scores  # Bonferroni's bound
+        return clearest.rate, float(_shared_by_sites(shares, nuisance)[0]), math.nan, scores
+    tails = np.array([p, 1 - max(test[1] for test in tests)])
+    much, little = (tails * len(tests)).clip(max=1).tolist()  # Bonferroni's bound
+    return clearest.rate, much, little, scores
 
 
 def _seen_by(source: str, gradient: Array, made: Mask) -> Array:

@@ -11,8 +11,8 @@ from spomlib.common.types import Array
 from ..likelihood import Likelihood
 from .trust_region import LocalMaximum, maximize, polish
 
-#: How far below the maximum a far steeper curve may lie, and still be worth a search.
-_PROMISING = 30.0
+#: How far below the maximum a steeper curve may lie, and still be worth a search.
+_PROMISING = 60.0
 
 
 def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMaximum, float]:
@@ -63,16 +63,17 @@ def multistart(likelihood: Likelihood, starts: Sequence[Array]) -> tuple[LocalMa
 
 
 def _steeper(likelihood: Likelihood, maxima: Sequence[LocalMaximum]) -> Iterator[Array]:
-    """Further starts, at each of which one probability is nearly a step in its covariates.
+    """Further starts, at each of which one probability is higher, and steeper in its covariates.
 
-    The probability of a hidden state often has a second maximum there (near separation).
+    The probability of a hidden state often has a second maximum there: many sites are occupied
+    unseen, and the covariates all but separate them from the rest.
     """
     for predictor, _, at in likelihood.blocks():
         hidden = predictor.parameter.link == "logit" and predictor.parameter.level != "visit"
         if maxima and hidden and predictor.formula.variables:
             best = max(maxima, key=lambda maximum: maximum.log_likelihood)
             z = best.z.copy()
-            z[at] *= 6
+            z[at] = 3 * z[at] + predictor.constant(0.95)
             with suppress(ValueError):
                 if likelihood.evaluate(z, 1e-6)[0] > best.log_likelihood - _PROMISING:
                     yield z

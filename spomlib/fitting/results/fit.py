@@ -81,10 +81,16 @@ class Fit(Estimates):
         each there is the `rate` in which it shows most, a `p_value`, a `verdict`, and the `option`
         that allows for it. A test fails below 0.045, 0.025, 0.005 and 0.005 in that order, and the
         fit then warns.
+
+        Counts can also vary too little, as those of territorial animals do. The test that shows it
+        most then fails with `underdispersed` true. Its p-value, below 0.005, is that of so small a
+        sum of squares of the `quantile_residuals`. No option allows for that.
         """
         checks = self.solution.checks
         options = [remedy(self.solution.likelihood, check) for check in checks]
-        return pd.DataFrame(checks).assign(option=options).set_index("source")
+        table = pd.DataFrame(checks).set_index("source").drop(columns="other_tail")
+        table.insert(3, "option", options)
+        return table
 
     def sensitivity(self, *, level: float = 0.95) -> pd.DataFrame:
         """Fit again with each source of `checks` added in turn, to see how much the answers move.
