@@ -51,6 +51,12 @@ CORRECTIONS = [
         MEANING,
         "Two true comparisons added up to 1, and in R to 2.",
     ),
+    Correction(
+        "9647d8b 9f396af",
+        "saved salamander|sensitivity",
+        r"/total/(sd|lower|upper)\[|/sensitivity/total_(lower|upper)\[",
+        "The interval of a total took a rate on its boundary as known, and was too narrow.",
+    ),
     Correction("9f396af", "attributes by row", "", "Each site got another's attributes."),
     Correction("9f396af", "clock time", "", "Times of day were read as dates, and set the order."),
     Correction("9f396af", "second row of a header", "", "That row was read as a site."),

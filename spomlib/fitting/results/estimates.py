@@ -130,7 +130,7 @@ class Estimates:
         table = self._with_natural(beta - reach, beta + reach, np.arange(len(beta)))
         table.insert(1, "se", error)
         degrees = (wald_degrees(self.solution, p) for p in self._likelihood.predictors)
-        z = np.where(np.isfinite(error), beta / error, np.nan)
+        z = beta / error
         z[list(self._likelihood.sds.values())] = np.nan
         p_value = 2 * stdtr(np.concatenate([[], *degrees]), -np.abs(z))
         return table.assign(note=self._mle.notes, z=z, p_value=p_value)

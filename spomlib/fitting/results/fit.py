@@ -99,7 +99,8 @@ class Fit(Estimates):
         or of occupied patches) with a credible interval. Growth is the rate with the role "growth",
         at mean covariates: of the library's dynamics, the rate of that name. In a model that
         estimates none it is the mean yearly factor of the total, with no interval; nor has a total
-        over stages one. The `note` says what is still wrong with a fit.
+        over stages one. The `note` says what is still wrong with a fit. The last columns are
+        the `trend`, with its credible interval.
         """
         return sensitivity.sensitivity_table(self.solution, level)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from ..messages import AIC_WITH_PRIORS, FitWarning
 from ..protocol import Model
 from ..solution import Solution
 from .abundance import in_total
+from .indices import trend
 from .prediction import wald_quantiles
 
 _COLUMNS = [
     "aic", "delta_aic", "growth", "growth_lower", "growth_upper", "total", "total_lower",
-    "total_upper", "option", "note",
+    "total_upper", "option", "note", "trend", "trend_lower", "trend_upper",
 ]  # fmt: skip
 
 
@@ -59,10 +61,11 @@ def _answers(solution: Solution, level: float) -> dict[str, Any]:
     likelihood, mle = solution.likelihood, solution.mle
     totals = in_total(solution, level)
     by_year = totals.groupby("year")["mean"].sum().to_numpy()
-    failing = [check.source for check in solution.checks if check.verdict == "fails"]
+    failing = [x.source for x in solution.checks if x.verdict == "fails" and not x.underdispersed]
     notes = ["did not converge"] * (not mle.converged) + sorted(set(mle.notes) - {""})
     notes += ["weak detection, barely identifiable"] * bool(misfit.weak_detection(likelihood, mle))
     notes += [f"fails on {', '.join(failing)}"] * bool(failing)
+    notes += ["underdispersed"] * any(check.underdispersed for check in solution.checks)
     answers = {
         "aic": 2 * (likelihood.basis.shape[1] - mle.log_likelihood),
         "total": by_year[-1],
@@ -70,6 +73,9 @@ def _answers(solution: Solution, level: float) -> dict[str, Any]:
     }
     if likelihood.model.stages is None:
         answers |= {f"total_{end}": totals[end].iloc[-1] for end in ("lower", "upper")}
+    with suppress(ValueError):  # One year, or one with no animals, has no trend.
+        ends = trend(solution, None, None, level)
+        answers |= dict(zip(("trend", "trend_lower", "trend_upper"), ends, strict=True))
     return answers | _growth(solution, by_year, level)
 
 

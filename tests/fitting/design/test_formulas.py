@@ -212,7 +212,7 @@ def with_effort(low, high):
 
 @pytest.mark.parametrize("ends", [(1, 4), (2, 12), (20, 120), (300, 2000), (10, 1e6)])
 def test_a_forgotten_log_is_told_before_the_search(ends, monkeypatch):
-    def search(likelihood):
+    def search(likelihood, *options):
         assert "offset(log(effort))" in str(caught[0].message)
         raise sp.LimitError("too large")
 

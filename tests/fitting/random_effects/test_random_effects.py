@@ -212,8 +212,8 @@ def test_stages_take_random_effects():
     ("rates", "message"),
     [
         ({"abundance": "~ (1|year)"}, r"abundance cannot vary by year here"),
-        ({"growth": "~ (year|site)"}, r"add \(1\|site\) or \(1\|year\)"),
-        ({"growth": "~ (1|observer)"}, r"add \(1\|site\) or \(1\|year\)"),
+        ({"growth": "~ (year|site)"}, r"an intercept for one column, as in \(1\|site\)"),
+        ({"growth": "~ (1|observer)"}, r"names 'observer', which is not among the covariates"),
     ],
 )
 def test_other_random_effects_are_refused(uneven, rates, message):
