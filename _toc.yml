@@ -24,6 +24,8 @@ parts:
     chapters:
       - file: book/guide/your-counts
       - file: book/guide/misfit
+      - file: book/guide/answer
+      - file: book/guide/priors
       - file: book/guide/your-model
       - file: book/guide/files
       - file: book/guide/formulas
