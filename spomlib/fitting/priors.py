@@ -55,7 +55,7 @@ class Prior:
         steps = self.spread * _STEP * np.array([[4], [40]])
         with np.errstate(invalid="ignore"):
             bend = np.abs(self.distribution.logpdf(x + steps * [-1, 0, 1]) @ [1, -2, 1])
-        if not bend[0] <= bend[1] / 30 + 1e-4:  # A smooth density gives a ratio of 100.
+        if not bend[0] <= bend[1] / 30 + 1e-4 < np.inf:  # A smooth density gives a ratio of 100.
             raise ValueError(
                 f"the posterior's mode lies at {x:.3g}, a corner or an end of the prior "
                 f"{self}, where its curvature gives no interval. Use a smooth prior on the whole "
