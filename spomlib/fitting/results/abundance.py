@@ -12,8 +12,9 @@ from spomlib.common.arguments import tails
 from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 
+from ..diagnostics.identifiability import BOUNDARY
 from ..messages import FitWarning
-from ..solution import Solution
+from ..solution import Solution, remembered
 from ..uncertainty.derived import off_boundary, shifts
 
 #: Past this abundance at a site, the estimates' error may outweigh the posterior's spread.
@@ -67,18 +68,17 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
     # Where hardly any are thought to be unseen, a factor would leave the estimates' error out.
     quantile = ndtri(probabilities[1])
     ends[1] = np.maximum(ends[1], mean + quantile * np.sqrt(spread))
-    added, sides = (
-        off_boundary(solution, _moments, level),
-        np.reshape([-1, 1], (2,) + (1,) * mean.ndim),
-    )
-    if added.any():
-        ends = mean + sides * np.sqrt((ends - mean) ** 2 + added)
-        spread += added.max(axis=0) / quantile**2
+    if BOUNDARY in solution.mle.notes:
+        before = np.abs(ends - mean)
+        below, above = after = off_boundary(solution, _moments, quantile, before)
+        ends = np.array([mean - below, mean + above])
+        spread += (after**2 - before**2).clip(min=0).max(axis=0) / quantile**2
     lower, upper = ends.clip(least, model.ceiling * len(counts.sites)).round().astype(np.int64)
     axes = {"year": counts.periods, "stage": model.stages}
     return table(axes, mean=mean, sd=np.sqrt(total.variance[0] + spread), lower=lower, upper=upper)
 
 
+@remembered
 def _moments(solution: Solution) -> tuple[Array, Array]:
     posterior, spread = solution.posterior(), (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
     return posterior.mean.sum(axis=0), posterior.variance.sum(axis=0) + spread

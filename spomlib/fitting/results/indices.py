@@ -18,7 +18,7 @@ from spomlib.common.types import Array, Mask
 from ..diagnostics.identifiability import INSEPARABLE
 from ..messages import FitWarning
 from ..solution import Solution, remembered
-from ..uncertainty.derived import off_boundary, shifts
+from ..uncertainty.derived import shifts, widened
 from .prediction import normal_quantile
 
 #: The change in a logarithm, for a unit step along a flat direction, that leaves it undetermined.
@@ -73,7 +73,7 @@ def _ratios(solution: Solution, contrasts: Array, level: float) -> Array:
 
     open_ended = _open_ends(solution, contrasts, quantile) | _undetermined(solution, contrasts)
     middle, variance = measure(solution)
-    reach = np.sqrt(quantile**2 * variance + off_boundary(solution, measure, level).reshape(2, -1))
+    reach = widened(solution, measure, quantile, quantile * np.sqrt(variance))
     below, above = np.where(open_ended, np.inf, reach)
     with np.errstate(over="ignore"):
         found = np.exp([middle, middle - below, middle + above]).T

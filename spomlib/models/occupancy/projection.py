@@ -10,7 +10,7 @@ from spomlib.common.types import Array
 from spomlib.fitting.results.indices import COLUMNS
 from spomlib.fitting.results.prediction import normal_quantile
 from spomlib.fitting.solution import Solution
-from spomlib.fitting.uncertainty.derived import off_boundary, shifts
+from spomlib.fitting.uncertainty.derived import shifts, widened
 
 #: Near 0 and 1 an interval on the logit scale runs out to the other end. So it reaches no further
 #: than this many times as far as one on the scale of probability.
@@ -38,7 +38,6 @@ def projected(solution: Solution, level: float, *, turnover: bool) -> pd.DataFra
     share, variance = measure(solution)
     inside, sides, plain = share.clip(1e-12, 1 - 1e-12), [[-1], [1]], quantile * np.sqrt(variance)
     reach = np.abs(expit(logit(inside) + sides * plain / (inside * (1 - inside))) - inside)
-    squared = reach.clip(max=_SKEW * plain) ** 2
-    squared += off_boundary(solution, measure, level).reshape(2, -1)
-    ends = (share + sides * np.sqrt(squared)).clip(0, 1)
+    reach = widened(solution, measure, quantile, reach.clip(max=_SKEW * plain))
+    ends = (share + sides * reach).clip(0, 1)
     return pd.DataFrame(np.transpose([share, *ends]), pd.Index(years, name="year"), COLUMNS)
