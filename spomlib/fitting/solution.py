@@ -45,21 +45,6 @@ class Solution:
         """The likelihood to evaluate, so that no result depends on the calls that came before."""
         return self.likelihood.restarted(self.mle.beta, self.effects)
 
-    def known_at(self, z: Array) -> "Solution":
-        """The same at other coefficients, which are taken as known."""
-        likelihood, size = self.restarted(), len(self.mle.beta)
-        likelihood.settle(z)
-        known = MLE(
-            likelihood.basis @ z,
-            np.nan,
-            np.zeros((size, size)),
-            np.zeros((size, 0)),
-            [""] * size,
-            True,
-            [],
-        )
-        return Solution(self.likelihood, known, likelihood.effects(z))
-
     @cached_property
     def error_axes(self) -> Array:
         """Columns whose sum, with independent standard normal weights, is the estimate's error."""

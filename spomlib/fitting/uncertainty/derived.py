@@ -4,16 +4,16 @@ The delta method serves where the likelihood is near normal. Where it is not, th
 out again at other plausible coefficients, and its interval grows by what that changes.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import null_space
 
 from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.common.types import Array
 
 from ..diagnostics.identifiability import BOUNDARY
-from ..optimize.trust_region import LocalMaximum, with_curvature
+from ..optimize.trust_region import FLAT, LocalMaximum, with_curvature
 from ..solution import Solution, remembered
 from .profile import profile_end
 
@@ -37,47 +37,50 @@ def shifts(value: Callable[[Array], Array], point: Array, axes: Array, step: flo
 
 def off_boundary(solution: Solution, measure: Measure, quantile: float, reach: Array) -> Array:
     """An interval's `reach` below and above, once the rates on a boundary may leave it."""
-    at = tuple(i for i, note in enumerate(solution.mle.notes) if note == BOUNDARY)
-    inward = (_profile_end(solution, i, np.copysign(quantile, -solution.mle.beta[i])) for i in at)
-    squared = reach**2
-    for apart, _, more in _changes(solution, measure, inward):
+    mle, squared = solution.mle, reach**2
+    for i in (i for i, note in enumerate(mle.notes) if note == BOUNDARY):
+        inward = _profile_end(solution, i, np.copysign(quantile, -mle.beta[i]), False)
+        apart, _, more = _change(measure(solution), measure(inward))
         squared = squared + apart**2 + quantile**2 * _ON_THE_WAY * more
     return np.sqrt(squared)
 
 
 def widened(solution: Solution, measure: Measure, quantile: float, reach: Array) -> Array:
-    """The same, and once vague probabilities and standard deviations have had their say."""
+    """The same, and once vague standard deviations and probabilities have had their say."""
     squared = off_boundary(solution, measure, quantile, reach) ** 2
-    likelihood, mle = solution.likelihood, solution.mle
+    likelihood, mle, found = solution.likelihood, solution.mle, measure(solution)
     # Few years or observers tell their standard deviation poorly, as few values do in a t-test.
-    sds = (i for x, i in likelihood.sds.items() if x in likelihood.shared and not mle.notes[i])
-    for _, _, more in _changes(solution, measure, (_spread(solution, i, quantile) for i in sds)):
+    for i in (i for x, i in likelihood.sds.items() if x in likelihood.shared and not mle.notes[i]):
+        _, _, more = _change(found, measure(_spread(solution, i, quantile)))
         squared = squared + quantile**2 * _ON_THE_WAY * more
-    errors = np.sqrt(np.diag(mle.covariance)) / np.linalg.norm(likelihood.basis, axis=1).clip(
-        1e-300
-    )
-    own = np.arange(sum(len(p.terms) for p in likelihood.own) * (likelihood.model.ceiling == 1))
-    vague = [int(i) for i in own if errors[i] > _VAGUE and not mle.notes[i]]
-    ends = (_profile_end(solution, i, side * quantile) for i in vague for side in (-1, 1))
-    for apart, variance, _ in _changes(solution, measure, ends):
-        squared = np.maximum(squared, (apart > 0) * (apart**2 + quantile**2 * variance))
+    lopsided = np.diag(mle.covariance) > _VAGUE**2 * (likelihood.basis**2).sum(axis=1)
+    for i in np.flatnonzero(lopsided & (likelihood.model.ceiling == 1)).tolist():
+        for end in () if mle.notes[i] or i in likelihood.sds.values() else (-quantile, quantile):
+            apart, variance, _ = _change(found, measure(_profile_end(solution, i, end, True)))
+            squared = np.maximum(squared, (apart > 0) * (apart**2 + quantile**2 * variance))
     return np.sqrt(squared)
 
 
-def _changes(
-    solution: Solution, measure: Measure, others: Iterable[Solution]
-) -> Iterator[tuple[Array, Array, Array]]:
-    """At each: how far the quantity is below and above, its variance, and how much that rose."""
-    known = cache(lambda: measure(_as_known(solution)))
-    for other in others:
-        (estimate, before), (value, variance) = known(), measure(other)
-        apart = np.array([estimate - value, value - estimate])
-        yield apart.clip(min=0), variance, (variance - before).clip(min=0)
+def _change(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """How far a quantity fell and how far it rose; its new variance; and how far that rose."""
+    apart = np.array([before[0] - after[0], after[0] - before[0]])
+    return apart.clip(min=0), after[1], (after[1] - before[1]).clip(min=0)
 
 
-@remembered
-def _as_known(solution: Solution) -> Solution:
-    return solution.known_at(solution.mle.beta @ solution.likelihood.to_z)
+def _held_at(solution: Solution, z: Array, index: int | None) -> Solution:
+    """At z, with one coefficient taken as known, or else all. Any that were flat stay so."""
+    likelihood, mle = solution.restarted(), solution.mle
+    likelihood.settle(z)
+    covariance = np.zeros(mle.covariance.shape)
+    if index is not None:
+        held = [index, *np.flatnonzero(np.array(mle.notes) != "")]
+        free = null_space(likelihood.basis[held])
+        information = with_curvature(likelihood, z, likelihood.tolerance).information
+        curvatures, directions = np.linalg.eigh(free.T @ information @ free)
+        axes = (likelihood.basis @ free @ directions)[:, curvatures > FLAT]
+        covariance = axes / curvatures[curvatures > FLAT] @ axes.T
+    moved = mle._replace(beta=likelihood.basis @ z, covariance=covariance)
+    return Solution(solution.likelihood, moved, likelihood.effects(z))
 
 
 @remembered
@@ -87,10 +90,10 @@ def _top(solution: Solution) -> LocalMaximum:
 
 
 @remembered
-def _profile_end(solution: Solution, index: int, quantile: float) -> Solution:
+def _profile_end(solution: Solution, index: int, quantile: float, all_known: bool) -> Solution:
     with progress("profiling", unit=EVALUATIONS):
         _, z = profile_end(solution.restarted(), solution.mle, _top(solution), index, quantile)
-        return solution.known_at(z)
+        return _held_at(solution, z, None if all_known else index)
 
 
 @remembered
@@ -98,4 +101,4 @@ def _spread(solution: Solution, index: int, quantile: float) -> Solution:
     """With one standard deviation at the upper end of a Wald interval on its own scale."""
     beta = solution.mle.beta.copy()
     beta[index] += np.log1p(quantile * np.sqrt(solution.mle.covariance[index, index]))
-    return solution.known_at(beta @ solution.likelihood.to_z)
+    return _held_at(solution, beta @ solution.likelihood.to_z, index)
