@@ -20,8 +20,11 @@ from .profile import profile_end
 #: The share that counts of a variance's rise to the end of an interval: its mean on the way there.
 _ON_THE_WAY = 0.5
 
-#: The standard error in z past which the likelihood of an occupancy model's rate is lopsided.
+#: The standard error in z past which the likelihood of a probability is lopsided, with occupancy.
 _VAGUE = 0.4
+
+#: The levels of a random intercept that tell its standard deviation well enough.
+_MANY = 40
 
 #: A quantity and its variance, at one solution.
 Measure = Callable[[Solution], tuple[Array, Array]]
@@ -50,12 +53,14 @@ def widened(solution: Solution, measure: Measure, quantile: float, reach: Array)
     squared = off_boundary(solution, measure, quantile, reach) ** 2
     likelihood, mle, found = solution.likelihood, solution.mle, measure(solution)
     # Few years or observers tell their standard deviation poorly, as few values do in a t-test.
-    for i in (i for x, i in likelihood.sds.items() if x in likelihood.shared and not mle.notes[i]):
+    few = (likelihood.sds[x] for x in likelihood.shared if len(x.levels) < _MANY)
+    for i in (i for i in few if not mle.notes[i]):
         _, _, more = _change(found, measure(_spread(solution, i, quantile)))
         squared = squared + quantile**2 * _ON_THE_WAY * more
     lopsided = np.diag(mle.covariance) > _VAGUE**2 * (likelihood.basis**2).sum(axis=1)
-    for i in np.flatnonzero(lopsided & (likelihood.model.ceiling == 1)).tolist():
-        for end in () if mle.notes[i] or i in likelihood.sds.values() else (-quantile, quantile):
+    logits = [p.parameter.link == "logit" for p in likelihood.predictors for _ in p.terms]
+    for i in np.flatnonzero(lopsided & logits & (likelihood.model.ceiling == 1)).tolist():
+        for end in () if mle.notes[i] else (-quantile, quantile):
             apart, variance, _ = _change(found, measure(_profile_end(solution, i, end, True)))
             squared = np.maximum(squared, (apart > 0) * (apart**2 + quantile**2 * variance))
     return np.sqrt(squared)

@@ -22,7 +22,7 @@ def territories(sites, periods, visits, detection):
     "survey", [(300, 6, 3, 0.4), (300, 1, 3, 0.6), (15, 6, 3, 0.7), (300, 6, 1, 0.7)]
 )
 def test_territorial_counts_fail_a_diagnostic(survey):
-    fit = sp.OpenPopulation().fit(territories(*survey)[0])
+    fit = TREND.fit(territories(*survey)[0], immigration="~ 1" if survey[1] > 1 else 0)
     (row,) = fit.checks().query("underdispersed").itertuples()
     assert (row.verdict, row.option) == ("fails", "") and row.p_value < 0.005
     assert sum("underdispersion" in message for message in fit.warnings) == 1
