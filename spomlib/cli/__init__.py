@@ -1,7 +1,7 @@
 """The `spomlib` command. Nothing heavy is imported until the arguments are known to be good.
 
 `arguments` holds the flags, and rewrites the library's messages in terms of them. `commands` runs
-``fit`` and ``simulate``. `findings` gathers what is told beyond the estimates, such as a forecast,
+``fit`` and ``simulate``. `findings` gathers what is told beyond the estimates, such as the trend,
 and `landscape` adds to that for patches on a map. `tables` formats the results as text, and
 `report` as one HTML page.
 

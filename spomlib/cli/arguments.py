@@ -1,9 +1,11 @@
 """The command's flags, and the library's messages in terms of them."""
 
 import argparse
+import ast
 import json
 import re
 import shlex
+from contextlib import suppress
 from typing import Any
 
 RATES = {
@@ -99,6 +101,36 @@ def named_rate(text: str) -> tuple[str, str | float]:
     return name.strip(), rate(value)
 
 
+def prior(text: str) -> Any:
+    """Either "weak", or a coefficient with the name and the arguments of its distribution."""
+    if text == "weak":
+        return text
+    # A term may hold any mark, so the distribution is found from the end.
+    form = r"([^:]+?)(?::(.+))?=\s*(?:stats\.)?(\w+)\s*\(([^()]*)\)\s*"
+    with suppress(ValueError):
+        if match := re.fullmatch(form, text):
+            name, term, family, inside = match.groups("Intercept")
+            given = [x.replace(" ", "").rpartition("=") for x in inside.split(",") if inside]
+            arguments = [float(x) for key, _, x in given if not key]
+            keywords = {key: float(x) for key, _, x in given if key}
+            if len(arguments) + len(keywords) == len(given):
+                return (name.strip(), term.strip()), (family, arguments, keywords)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not weak, nor of the form 'detection=norm(0, 1)' or "
+        "'abundance:forest=norm(0, 0.1)', with numbers in the brackets"
+    )
+
+
+def _coefficient(literal: str) -> str:
+    name = ast.literal_eval(literal)
+    return name if isinstance(name, str) else ":".join(name)
+
+
+def _prior_flags(match: re.Match[str]) -> str:
+    given = re.findall(rf"({_COEFFICIENT}): stats\.(\w+\([^()]*\))", match[0])
+    return " ".join(f"--prior {shlex.quote(f'{_coefficient(name)}={x}')}" for name, x in given)
+
+
 def _where_flag(match: re.Match[str]) -> str:
     ((name, value),) = json.loads(match[1]).items()
     return f"--where {shlex.quote(f'{name}={value}')}"
@@ -106,13 +138,23 @@ def _where_flag(match: re.Match[str]) -> str:
 
 def _model_flag(match: re.Match[str]) -> str:
     name, _, value = match.groups()
-    if name in (*RATES, *OCCUPANCY_RATES, *COMPONENTS, "method", "unclassified"):
+    if name in (*RATES, *OCCUPANCY_RATES, *COMPONENTS, "method", "unclassified", "priors"):
         return f"{flag(name)} {shlex.quote(value)}"
     return f"--rate {shlex.quote(f'{name}={value}')}" if value.startswith("~") else match[0]
 
 
+_QUOTED = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_COEFFICIENT = rf"{_QUOTED}|\({_QUOTED}, {_QUOTED}\)"
+
 #: What a message of the library may say, and what takes its place. They apply in this order.
 _REWRITES: dict[str, Any] = {
+    r"\bpriors=\{.+?\)\}": _prior_flags,
+    rf"(^priors names |: write (?=\(['\"]))({_COEFFICIENT})": (
+        lambda match: match[1].replace("priors", "--prior") + repr(_coefficient(match[2]))
+    ),
+    r"\bstart=(?=[.\s]|$)|^start(?= has| gives)": "--start",
+    r"profile \w+ intervals?": r"\g<0> (in Python, after --save)",
+    ": use those of summary": "",
     "degrees=True": "--degrees",
     "degrees=False": "--no-degrees",
     r'\bwhere=(\{"(?:[^"\\]|\\.)*": "(?:[^"\\]|\\.)*"\})': _where_flag,
@@ -168,6 +210,13 @@ def parser() -> argparse.ArgumentParser:
         "--method",
         help="with stages, exact (default) or saddlepoint; with patches, auto, exact or mean_field",
     )
+    model.add_argument(
+        "--priors", "--prior", type=prior, action="append", default=[], metavar="PRIOR",
+        help="weak, which keeps every estimate off its boundary; or a distribution of scipy.stats "
+        "on the link scale, as in 'detection=norm(0, 1)' for an intercept and "
+        "'abundance:forest=norm(0, 0.1)' for another term; repeat it for more",
+    )  # fmt: skip
+    model.add_argument("--start", metavar="FIT.json", help="also search from a fit that was saved")
     add = fit.add_argument_group("forecast", "For any model. The seed is fixed.").add_argument
     add("--forecast", type=int, metavar="YEARS", help="a population viability analysis")
     future = "a covariate that varies over the years: one value, or one for each year's step"

@@ -12,7 +12,9 @@ import pandas as pd
 
 from spomlib.common.progress import quiet, tell
 from spomlib.common.writing import write_whole
-from spomlib.fitting.messages import FitWarning
+from spomlib.fitting.messages import AIC_WITH_PRIORS, FitWarning
+from spomlib.fitting.parameters import refuse_unknown
+from spomlib.fitting.priors import frozen
 from spomlib.fitting.results.estimates import printed
 from spomlib.fitting.results.fit import Fit
 from spomlib.fitting.results.interpretation import far_intercepts
@@ -20,6 +22,7 @@ from spomlib.models.base import HiddenMarkovModel
 from spomlib.models.occupancy.patch_occupancy import PatchOccupancy
 from spomlib.models.one_stage.open_population import OpenPopulation
 from spomlib.models.stages.stage_population import StagePopulation
+from spomlib.storage import load_fit
 from spomlib.surveys.counts import Counts
 from spomlib.surveys.reading import read_counts
 
@@ -42,27 +45,34 @@ def fit(options: Namespace) -> None:
     outputs = [Path(path) for path in (options.report, options.save) if path]
     for source in filter(None, (options.file, options.attributes, options.scenario)):
         _check_outputs(outputs, Path(source))
+    if options.start:  # A fit may be saved over the one that it started from.
+        _check_outputs([Path(path) for path in [options.report] if path], Path(options.start))
+    search = _search(options, model, rates)
     counts, about_file = read(options)
     warnings.simplefilter("ignore", FitWarning)  # Every form of the output carries them.
-    found = model.fit(counts, **rates)
+    found = model.fit(counts, **search, **rates)
     # After the fit, so that an error is one line.
     tell("\n  ".join(["the table was read thus", *counts.reading]))
     more = landscape.findings(found, options) if options.coordinates else findings.Findings()
     if options.forecast and not options.coordinates:
         more.add_forecast(found, options)
     if not options.json:
-        print(printed(found, as_flags), *tables.findings_as_text(more), sep="\n\n", flush=True)
+        print(printed(found, as_flags), flush=True)
     if options.save:
         found.save(options.save)
+    answers = findings.answers(found, by_year=options.json or bool(options.report))
+    for text in () if options.json else tables.findings_as_text(answers, more):
+        print("", text, sep="\n", flush=True)
     refits = found.sensitivity() if options.sensitivity else None
     if options.json:
         data = _as_data(found, about_file, refits)
-        data["warnings"] += map(as_flags, more.warnings)
+        data["warnings"] += map(as_flags, answers.warnings + more.warnings)
+        data["warnings"] += [AIC_WITH_PRIORS] * bool(options.sensitivity and options.priors)
         data |= {"landscape": more.data} if more.data else {}
         data["notes"] = far_intercepts(found.solution)
         if options.forecast:
             data["forecast"] = None if more.surveyed is None else _records(more.surveyed)
-        print(json.dumps(data, indent=2, allow_nan=False))
+        print(json.dumps(data | _answers_as_data(found, answers), indent=2, allow_nan=False))
     elif refits is not None:
         print("", tables.refits_as_text(refits, found), sep="\n")
     elif len(failing := found.checks().query("verdict == 'fails' and option != ''")):
@@ -72,7 +82,7 @@ def fit(options: Namespace) -> None:
         from .report import page
 
         name = Path(options.file).name
-        write_whole(options.report, page(found, name, about_file, refits, more))
+        write_whole(options.report, page(found, name, about_file, refits, answers, more))
     if more.failure:
         raise ValueError(more.failure)
 
@@ -122,6 +132,24 @@ def _rates(options: Namespace) -> dict[str, Any]:
             raise ValueError(f"the rate {name} is given twice, or is no rate")
         rates[name] = value
     return rates
+
+
+def _search(options: Namespace, model: HiddenMarkovModel, rates: dict[str, Any]) -> dict[str, Any]:
+    """The arguments `priors` and `start`. A model's own rate may have either name."""
+    given: dict[str, Any] = {"start": load_fit(options.start)} if options.start else {}
+    if options.priors == ["weak"]:
+        given["priors"] = "weak"
+    elif "weak" in options.priors:
+        raise ValueError("--priors weak is for every coefficient, so it takes no other beside it")
+    elif len(dict(options.priors)) < len(options.priors):
+        raise ValueError("--prior names one coefficient twice")
+    elif options.priors:
+        given["priors"] = {name: frozen(*x) for name, x in options.priors}
+    for name in {"priors", "start"} & rates.keys():
+        refuse_unknown(model.parameters, {name: rates[name]}, repr(model))
+        if name in given:
+            raise ValueError(f"{flag(name)} cannot be given beside a rate of that name")
+    return given
 
 
 def _model(options: Namespace) -> HiddenMarkovModel:
@@ -175,6 +203,18 @@ def _as_data(found: Fit, about_file: list[str], refits: pd.DataFrame | None) -> 
         "random_effects": _records(found.random_effects()),
         "sensitivity": None if refits is None else _records(refits),
     }
+
+
+def _answers_as_data(found: Fit, answers: findings.Findings) -> dict[str, Any]:
+    data: dict[str, Any] = dict.fromkeys([*findings.ANSWERS, "aicc", "priors"])
+    for name in data.keys() & answers.data.keys():
+        x = answers.data[name]
+        data[name] = _records(x) if x.ndim == 2 else _records(x.to_frame().T)[0]
+    if math.isfinite(found.aicc):
+        data["aicc"] = found.aicc
+    if priors := found.solution.likelihood.priors:
+        data["priors"] = priors.as_data()["own"] or "weak"
+    return data
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:

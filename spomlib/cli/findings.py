@@ -1,4 +1,4 @@
-"""What `spomlib fit` tells beyond the estimates, and the forecast that any model can add."""
+"""What `spomlib fit` tells beyond the estimates: the trend and its kin, and any forecast."""
 
 import argparse
 import warnings
@@ -8,6 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spomlib.common.limits import MAX_STEPS, refuse_over
+
+#: The methods of a fit whose results a monitoring scheme reports, each with its name in words.
+ANSWERS = {
+    "index": "population index",
+    "trend": "trend",
+    "projected": "projected occupancy",
+    "turnover": "turnover",
+}
 
 
 def check_flags(options: argparse.Namespace) -> None:
@@ -27,7 +35,7 @@ def check_flags(options: argparse.Namespace) -> None:
 @dataclass
 class Findings:
     lines: list[str] = field(default_factory=list)
-    #: For `landscape` in the JSON.
+    #: For the JSON.
     data: dict[str, Any] = field(default_factory=dict)
     #: By its caption, what draws each figure on `ax`.
     figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
@@ -46,6 +54,15 @@ class Findings:
             yield
         new = (str(x.message) for x in caught if str(x.message) not in fit.warnings)
         self.warnings = [*dict.fromkeys(self.warnings + [f"{x.rstrip('.')}." for x in new])]
+
+    def add_answer(self, fit: Any, name: str, compute: Callable[[], Any]) -> Any:
+        """Keep a result, or warn of why there is none: the rest is still worth having."""
+        try:
+            with self.listening(fit):
+                self.data[name] = compute()
+        except (ValueError, OverflowError) as error:
+            self.warnings.append(f"there is no {ANSWERS.get(name, name)}: {error}.")
+        return self.data.get(name)
 
     def add_forecast(
         self,
@@ -85,3 +102,27 @@ class Findings:
         caption = f"{total} {label}, with 95% credible and then prediction intervals."
         self.figures[caption] = forecast.plot
         return forecast
+
+
+def answers(fit: Any, *, by_year: bool) -> Findings:
+    """The trend or, of one season, the total. With `by_year`, also the other `ANSWERS`."""
+    found, years = Findings(), fit.counts.periods
+    for name in ANSWERS if by_year else ["trend"]:
+        if hasattr(fit, name) and (len(years) > 1 or name == "projected"):
+            found.add_answer(fit, name, getattr(fit, name))
+    patches = fit.model.ceiling == 1
+    total = "the number of occupied patches" if patches else "total abundance at the surveyed sites"
+    if (trend := found.data.get("trend")) is not None:
+        estimate, lower, upper = (f"{x - 1:+.1%}" if x < 1e3 else "no limit" for x in trend)
+        found.lines.append(
+            f"Trend in {total}, {years[0]} to {years[-1]}: {estimate} a year (95% credible "
+            f"interval {lower} to {upper})."
+        )
+    elif len(years) == 1:
+        table = found.add_answer(fit, "total", lambda: fit.abundance(total=True))
+        found.lines += [
+            f"In this one season, {total}{f' of stage {row.stage}' if 'stage' in table else ''} "
+            f"was {row.mean:,.0f} (95% credible interval {row.lower:,} to {row.upper:,})."
+            for row in (() if table is None else table.itertuples())
+        ]
+    return found

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spomlib.fitting.messages import interval_name
 from spomlib.surveys.options import Options
 from spomlib.surveys.reading import read_sites
 
@@ -54,8 +55,9 @@ def _describe(
     try:
         estimate, lower, upper = capacity = fit.capacity(patches)
         data["capacity"] = capacity.to_dict()
+        interval = interval_name(fit.solution.likelihood)
         found.lines.append(
-            f"Metapopulation capacity {label}: {estimate:.3g} (95% confidence interval {lower:.3g} "
+            f"Metapopulation capacity {label}: {estimate:.3g} (95% {interval} {lower:.3g} "
             f"to {upper:.3g}). Below 1, a rare species declines unless it comes from outside."
         )
         values = fit.patch_values(patches)

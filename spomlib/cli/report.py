@@ -11,13 +11,15 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from spomlib import plots
+from spomlib.fitting.messages import interval_name
 from spomlib.fitting.results.fit import Fit
 from spomlib.fitting.results.interpretation import far_intercepts
 from spomlib.style import styled
 
 from . import tables
 from .arguments import as_flags
-from .findings import Findings
+from .findings import ANSWERS, Findings
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -33,11 +35,21 @@ figcaption, .aside { color: #555; font-size: .9em }
 .passed { border-left: .3rem solid #009e73; background: #e9f6f1; padding: .5rem .8rem }
 """
 
+_CAPTIONS = {
+    "index": "Each year's total over the first year's, with 95% {}s, and the line of the trend.",
+    "projected": "The share of such sites that is occupied, from the rates alone, with 95% {}s.",
+    "turnover": "The share of the occupied sites that were empty a year before, with 95% {}s.",
+}
+
 
 def page(
-    fit: Fit, source: str, about_file: list[str], refits: pd.DataFrame | None, more: Findings
+    fit: Fit,
+    source: str,
+    about_file: list[str],
+    refits: pd.DataFrame | None,
+    answers: Findings,
+    more: Findings,
 ) -> str:
-    occupancy = fit.model.ceiling == 1
     body = [
         f"<h1>Fit to {escape(source)}</h1>",
         *_trust(fit, about_file),
@@ -45,8 +57,7 @@ def page(
         "<h2>What was read</h2>",
         _text(*fit.counts.reading),
         *_estimates(fit),
-        f"<h2>{'Occupied patches' if occupancy else 'Abundance'}</h2>",
-        _figure(fit.plot_abundance, "The estimated total over sites, with 95% credible intervals."),
+        *_answers(fit, answers),
         *_findings(more),
         *_covariates(fit),
         *_random_effects(fit.random_effects()),
@@ -65,8 +76,10 @@ def _trust(fit: Fit, about_file: list[str]) -> Iterator[str]:
     checks, faults = fit.checks(), about_file + fit.warnings
     if not fit.converged:
         answer = "No. The search found no maximum, so do not use the estimates."
-    elif (checks["verdict"] == "fails").any():
-        answer = "Not as it stands. The data vary more than this model allows."
+    elif len(less := checks.query("verdict == 'fails'")["underdispersed"]):
+        how = "less" if less.all() else "more in one way, and less in another,"
+        how = how if less.any() else "more"
+        answer = f"Not as it stands. The data vary {how} than this model allows."
     elif faults:
         answer = "Only with care. Read the warnings first."
     elif checks["p_value"].isna().all():
@@ -79,7 +92,8 @@ def _trust(fit: Fit, about_file: list[str]) -> Iterator[str]:
     yield from (f"<p><b>Warning:</b> {escape(as_flags(text))}</p>" for text in faults)
     yield _table(tables.checks(checks), "words")
     yield _text(
-        "Each row is a goodness-of-fit test for one source of variation that the model lacks. "
+        "Each row is a goodness-of-fit test for one source of variation that the model lacks, or "
+        "of which the counts show too little. "
         "Under the right model one of them fails in about 1 survey of 16.",
         kind="aside",
     )
@@ -97,29 +111,58 @@ def _refits(refits: pd.DataFrame | None, fit: Fit) -> Iterator[str]:
 
 def _estimates(fit: Fit) -> Iterator[str]:
     table = fit.shown()
+    tests = fit.summary().query("note == ''").dropna(subset="z")
+    table["z"], table["p-value"] = (
+        tests["z"].map("{:.2f}".format),
+        tests["p_value"].map(tables.p_value),
+    )
     try:
         errors = [f"{x:.3g}" if x < float("inf") else "-" for x in fit.sandwich()["se"]]
         table.insert(2, "sandwich se", errors)
         about = "A sandwich (robust) standard error allows the model's variances to be wrong."
     except ValueError as error:
-        about = f"There is one kind of standard error, since {error}."
+        about = f"There is one kind of standard error, since {as_flags(str(error))}."
+    leaning = ", and lean on the priors too" * bool(fit.solution.likelihood.priors)
     yield "<h2>Estimates</h2>"
     yield _text(*fit.heading(), *["method exact"] * (fit.method == "exact"))
-    yield _table(table)
+    yield _table(table.fillna("-"))
     yield from (_text(f"Note: {as_flags(x)}") for x in far_intercepts(fit.solution))
     yield _text(
         "Probabilities have a logit link, and all else a log link. On the natural scale an "
         "intercept is the rate where all covariates are 0, and another term is the factor by which "
-        f"one unit multiplies the rate, or the odds. {about}",
+        f"one unit multiplies the rate, or the odds. z and its p-value are Wald's test that a "
+        f"coefficient is 0 on the link scale{leaning}. {about}",
         kind="aside",
     )
+
+
+def _answers(fit: Fit, found: Findings) -> Iterator[str]:
+    years = len(fit.counts.periods) > 1
+    yield f"<h2>{'Occupied patches' if fit.model.ceiling == 1 else 'Abundance'}</h2>"
+    yield from _told(found)
+    if years:
+        caption = "The estimated total over sites, with 95% credible intervals."
+        yield _figure(fit.plot_abundance, caption)
+    for name in (x for x in _CAPTIONS if x in found.data):
+        table, label = found.data[name], ANSWERS[name]
+        interval, draw = interval_name(fit.solution.likelihood), partial(plots.yearly, table, label)
+        if name == "index":
+            interval, draw = "credible interval", partial(plots.population_index, table)
+        yield f"<h3>{label.capitalize()}</h3>"
+        caption = _CAPTIONS[name].format(interval)
+        yield _figure(draw, caption) if len(table) > 1 else _text(caption, kind="aside")
+        yield _table(tables.by_year(table, label, interval), index=False)
+
+
+def _told(found: Findings) -> Iterator[str]:
+    yield from (_text(as_flags(line)) for line in found.lines)
+    yield from (_text(f"Warning: {as_flags(text)}", kind="warning") for text in found.warnings)
 
 
 def _findings(found: Findings) -> Iterator[str]:
     if found.lines or found.warnings:
         yield f"<h2>{'The landscape' if found.data else 'Forecast'}</h2>"
-    yield from (_text(as_flags(line)) for line in found.lines)
-    yield from (_text(f"Warning: {as_flags(text)}", kind="warning") for text in found.warnings)
+    yield from _told(found)
     for title, table in found.forecasts.items():
         yield _text(title) + _table(tables.forecast(table), index=False)
     yield from (_figure(draw, caption) for caption, draw in found.figures.items())
@@ -132,8 +175,9 @@ def _covariates(fit: Fit) -> Iterator[str]:
     yield from ["<h2>Covariates</h2>"] * bool(effects)
     for rate, x in effects:
         caption = (
-            f"{rate.name}{when.get(rate.level, '')} against {x}, with its 95% confidence interval. "
-            "Any other covariate is held at a typical value."
+            f"{rate.name}{when.get(rate.level, '')} against {x}, with its 95% "
+            f"{interval_name(fit.solution.likelihood)}. Any other covariate is held at a typical "
+            "value."
         )
         yield _figure(partial(fit.plot_effect, rate.name, x), caption)
 

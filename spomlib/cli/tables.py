@@ -1,4 +1,4 @@
-"""A fit's diagnostics, refits and forecasts as text, for a terminal and for the report."""
+"""A fit's diagnostics, refits, indices and forecasts as text, for a terminal and for the report."""
 
 import math
 import textwrap
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spomlib.fitting.diagnostics.misfit import SOURCES
+from spomlib.fitting.messages import AIC_WITH_PRIORS, interval_name
 from spomlib.fitting.results.fit import Fit
 
 from .arguments import as_flags
@@ -15,28 +16,39 @@ from .findings import Findings
 
 
 def checks(table: pd.DataFrame) -> pd.DataFrame:
+    less = table["underdispersed"]
+    options = table["option"].map(as_flags).mask(less, "no option: see the warning")
     columns = {
-        "tests for": [SOURCES[source].term for source in table.index],
+        "tests for": ["underdispersion" if less[x] else SOURCES[x].term for x in table.index],
         "verdict": table["verdict"],
-        "p-value": [
-            "" if math.isnan(p) else f"{p:.2g}" if p >= 1e-4 else "< 0.0001"
-            for p in table["p_value"]
-        ],
-        "to allow for it": table["option"].map(as_flags).where(table["verdict"] == "fails", ""),
+        "p-value": table["p_value"].map(p_value),
+        "to allow for it": options.where(table["verdict"] == "fails", ""),
     }
     return pd.DataFrame(columns).rename_axis(None)
 
 
+def p_value(p: float) -> str:
+    return "" if math.isnan(p) else f"{p:.2g}" if p >= 1e-4 else "< 0.0001"
+
+
+def by_year(table: pd.DataFrame, label: str, interval: str) -> pd.DataFrame:
+    text = table.map(lambda x: f"{x:.3f}" if x < 1e6 else "no limit")
+    columns = {label: text["estimate"], f"95% {interval}": text["lower"] + " to " + text["upper"]}
+    return pd.DataFrame(columns).reset_index()
+
+
 def refits(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
-    growth = "growth" if _has_growth(fit) else "yearly factor"
     total = "occupied patches" if fit.model.ceiling == 1 else "abundance"
-    columns = {
-        "AIC": _with_interval(table, "aic", ".1f"),
-        "ΔAIC": _with_interval(table, "delta_aic", ".1f"),
-        growth: _with_interval(table, "growth", ".3f"),
-        f"{total}, last year": _with_interval(table, "total", ",.0f"),
-    }
-    return pd.DataFrame(columns, table.index).rename_axis(None)
+    years = len(fit.counts.periods) > 1
+    columns = [
+        ("AIC", "aic", ".1f"),
+        ("ΔAIC", "delta_aic", ".1f"),
+        *[("growth", "growth", ".3f")] * _has_growth(fit),
+        (total + ", last year" * years, "total", ",.0f"),
+        *[("trend", "trend", ".3f")] * years,
+    ]
+    shown = {label: _with_interval(table, name, form) for label, name, form in columns}
+    return pd.DataFrame(shown, table.index).rename_axis(None)
 
 
 def about_refits(table: pd.DataFrame) -> list[str]:
@@ -57,12 +69,13 @@ def refits_legend(table: pd.DataFrame, fit: Fit) -> str:
         immigration = bool(np.any(fit.rates["immigration"]))
         sentences.append(
             f"Growth is the parameter of that name{', which leaves out immigration' * immigration}"
-            ", with its 95% confidence interval."
+            f", with its 95% {interval_name(fit.solution.likelihood)}."
         )
-    else:
-        sentences.append(f"On average, {total} was multiplied by the yearly factor each year.")
-    interval = ", with its 95% credible interval" * (fit.model.stages is None)
-    return " ".join([*sentences, f"The last column is {total}{interval}."])
+    interval = ", with its 95% credible interval"
+    sentences.append(f"Each row gives {total}{interval * (fit.model.stages is None)}.")
+    if len(fit.counts.periods) > 1:
+        sentences.append(f"The trend is the factor by which that changed each year{interval}.")
+    return " ".join(sentences + [AIC_WITH_PRIORS] * bool(fit.solution.likelihood.priors))
 
 
 def refits_as_text(table: pd.DataFrame, fit: Fit) -> str:
@@ -81,11 +94,12 @@ def forecast(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index()
 
 
-def findings_as_text(found: Findings) -> Iterator[str]:
-    for line in [*found.lines, *(f"Warning: {text}" for text in found.warnings)]:
-        yield textwrap.fill(as_flags(line), 88, break_on_hyphens=False)
-    for title, table in found.forecasts.items():
-        yield f"{title}:\n{forecast(table).to_string(index=False)}"
+def findings_as_text(*findings: Findings) -> Iterator[str]:
+    for found in findings:
+        for line in [*found.lines, *(f"Warning: {text}" for text in found.warnings)]:
+            yield textwrap.fill(as_flags(line), 88, break_on_hyphens=False)
+        for title, table in found.forecasts.items():
+            yield f"{title}:\n{forecast(table).to_string(index=False)}"
 
 
 def _has_growth(fit: Fit) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 
+from .likelihood import Likelihood
 from .protocol import Smoothable
 
 AIC_WITH_PRIORS = (
@@ -18,6 +19,11 @@ class FitWarning(UserWarning):
 def state_name(model: Smoothable) -> str:
     """What a message calls the latent state. Only a set of patches has a greatest one."""
     return "occupancy" if model.ceiling < math.inf else "abundance"
+
+
+def interval_name(likelihood: Likelihood) -> str:
+    """What a message calls the interval of an estimate."""
+    return "credible interval" if likelihood.priors else "confidence interval"
 
 
 def as_option(rate: str, formula: str) -> str:
