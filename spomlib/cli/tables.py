@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from spomlib.fitting.diagnostics.misfit import SOURCES
+from spomlib.fitting.diagnostics.advice import SOURCES
 from spomlib.fitting.messages import AIC_WITH_PRIORS, interval_name
 from spomlib.fitting.results.fit import Fit
 

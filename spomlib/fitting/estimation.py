@@ -16,7 +16,7 @@ from .design.formula_warnings import formula_warnings
 from .design.formulas import VERSION
 from .design.predictor import Predictor, formula_of
 from .design.terms import MAX_COEFFICIENTS
-from .diagnostics import misfit
+from .diagnostics import advice
 from .diagnostics.identifiability import diagnose
 from .given_start import starting_point
 from .messages import FitWarning
@@ -50,9 +50,9 @@ def maximum_likelihood(
             raise
         likelihood, mle, checks = solution.likelihood, solution.mle, solution.checks
     cautions = model.cautions(likelihood.survey, likelihood.fixed)
-    mle.warnings[:] = [*left_out, *cautions, *misfit.bounded_priors(likelihood), *mle.warnings]
-    mle.warnings.extend(misfit.weak_detection(likelihood, mle))
-    mle.warnings.extend(misfit.warnings_of(likelihood, checks))
+    mle.warnings[:] = [*left_out, *cautions, *advice.bounded_priors(likelihood), *mle.warnings]
+    mle.warnings.extend(advice.weak_detection(likelihood, mle))
+    mle.warnings.extend(advice.warnings_of(likelihood, checks))
     solution.warn(stacklevel=3)
     mle.warnings[:0] = doubts
     return solution

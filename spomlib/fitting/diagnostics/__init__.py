@@ -1,5 +1,6 @@
 """What every fit is tested for.
 
 Start with `identifiability`, which reads the curvature at the maximum. `misfit` looks for variation
-that the model lacks, by `score_tests` or, with few sites, by `residuals`.
+that the model lacks, by `score_tests` or, with few sites, by `residuals`. `advice` words
+what they find, and names the options that this model has against it.
 """

@@ -13,7 +13,7 @@ from spomlib.common.types import Array
 
 from ..design.predictor import Predictor
 from ..likelihood import Likelihood
-from ..messages import state_name
+from ..messages import interval_name, state_name
 from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
 from ..random_effects.marginal import MarginalLikelihood
 
@@ -62,6 +62,8 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < 0.01
         ]
 
+    interval, years = interval_name(likelihood), len(likelihood.survey.counts.periods)
+    weak = ' With priors="weak" it stays inside its range.' * (not likelihood.priors)
     notes, warnings, tangled = np.full(len(beta), "", dtype=object), [], []
     for predictor, in_beta, in_z in likelihood.blocks():
         name = predictor.parameter.name
@@ -73,9 +75,7 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             notes[in_beta][lost[in_beta]] = BOUNDARY
             warnings.append(
                 f"{name} is on its boundary, {end}. It has no standard error, and the other "
-                "standard errors take it as known. A profile confidence interval applies."
-                + ' With priors="weak" it stays inside its range.'
-                * (not likelihood.priors)
+                f"standard errors take it as known. A profile {interval} applies.{weak}"
             )
         elif lost[in_beta].any():
             notes[in_beta][lost[in_beta]] = RUNAWAY if faint else INSEPARABLE
@@ -90,8 +90,9 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
         warnings.append(
             f"abundance runs to infinity as {faint[0]} runs to 0: the likelihood keeps rising, or "
             "stays level, as far as it was followed. Only the product of the two is identifiable "
-            "from these counts, so use neither estimate. A truncation bound would hide this. "
-            "An index or a trend, in which detection cancels, may still be reported."
+            "from these counts, so use neither estimate. A truncation bound would hide this."
+            + " An index or a trend, in which detection cancels, may still be reported."
+            * (years > 1)
         )
     elif tangled:
         cause = "separate" if len(tangled) > 1 or "," in tangled[0] else "determine"
@@ -114,7 +115,7 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
     if (gap := maximum.log_likelihood - rival) < 2:
         warnings.append(
             f"the likelihood has another local maximum, only {gap:.2f} lower in log-likelihood. "
-            "The confidence intervals describe the higher one alone."
+            f"The {interval}s describe the higher one alone."
         )
     log_likelihood = maximum.log_likelihood - likelihood.log_prior(maximum.z)[0]
     return MLE(beta, log_likelihood, covariance, flat, notes.tolist(), converged, warnings)

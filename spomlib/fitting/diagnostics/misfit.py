@@ -2,21 +2,18 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtri
+from scipy.special import chdtr, chdtrc
 
 from spomlib.common.types import Array
 
 from ..design.predictor import Predictor
-from ..messages import as_option, state_name
 from ..parameters import Parameter, Rates
-from ..random_effects.intercepts import MAX_SHARED
 from ..random_effects.marginal import MarginalLikelihood
-from .identifiability import MLE
 from .residuals import by_source, quantile_residuals, spread_tests
 from .score_tests import Effect, Evidence, score_evidence, together
 
@@ -30,49 +27,8 @@ _SECOND_LEVEL = 0.001
 #: The other tail of a test at which underdispersion is suspected, and the p-value that shows it.
 _SUSPECT, _UNDERDISPERSED = 0.02, 0.005
 
-#: The ratio between the ends of detection's confidence interval that puts abundance in doubt.
-_WIDEST_DETECTION = 3.0
-
-#: Below this detection, so little ties the visits together that any misfit passes for it.
-_LOW_DETECTION = 0.1
-
-
-class Source(NamedTuple):
-    #: The field's name for it.
-    term: str
-    #: What the data show, where {state} is abundance or occupancy.
-    sign: str
-    #: What that does to the estimates.
-    harm: str
-
-
-SOURCES = {
-    "years": Source(
-        "environmental stochasticity",
-        "the years differ more than the model allows, at all sites together",
-        "Confidence intervals for the rates are then too narrow, and forecasts too sure",
-    ),
-    "sites": Source(
-        "heterogeneity among sites",
-        "the sites differ more than the model allows",
-        "Total {state} may then be biased, often downwards, and its credible interval too narrow",
-    ),
-    "visits": Source(
-        "overdispersed detection",
-        "the visits of one period differ more than the model allows",
-        "Detection then comes out too low, and {state} too high, often by far",
-    ),
-    "jumps": Source(
-        "overdispersed dynamics",
-        "{state} jumps from one period to the next more than the model allows",
-        "Detection and {state} may then be biased, and all confidence intervals are too narrow",
-    ),
-}
-
-_CANCELS = " An index or a trend, in which detection cancels, is far less affected."
-
 #: The random effect that allows for a source, and its axis in a rate.
-_GROUPS = {"sites": ("site", 0), "years": ("year", 1)}
+GROUPS = {"sites": ("site", 0), "years": ("year", 1)}
 
 #: The level of the dispersion that allows for a source.
 _DISPERSED = {"sites": "site", "visits": "visit", "jumps": "interval"}
@@ -96,7 +52,7 @@ def run_diagnostics(
 ) -> list[Diagnostic]:
     """A test of each source: by scores where the sites are enough, and otherwise by residuals."""
     checks, effects = {}, []
-    for source in SOURCES:
+    for source in LEVELS:
         possible = _effects(likelihood, source)
         lacking = [effect for effect in possible if not _allowed_for(likelihood, effect)]
         if reason := _hidden(likelihood, source):
@@ -113,13 +69,13 @@ def run_diagnostics(
     try:
         if effects and likelihood.survey.sites_counted >= max(20, 2 * len(likelihood.names) + 8):
             checks |= _in_turn(*score_evidence(likelihood, linked, effects, rng))
-        if len(checks) < len(SOURCES):
-            checks |= _by_spread(residuals(), [x for x in SOURCES if x not in checks], names)
+        if len(checks) < len(LEVELS):
+            checks |= _by_spread(residuals(), [x for x in LEVELS if x not in checks], names)
         if likelihood.model.ceiling > 1:  # The mean of a record of 0 or 1 sets its variance.
             checks |= _underdispersed(likelihood, checks, residuals)
     except ValueError as error:
         reason = str(error)
-    return [checks.get(x, Diagnostic(x, "", math.nan, f"not tested: {reason}")) for x in SOURCES]
+    return [checks.get(x, Diagnostic(x, "", math.nan, f"not tested: {reason}")) for x in LEVELS]
 
 
 def _underdispersed(
@@ -136,127 +92,6 @@ def _underdispersed(
     clearest = min(tested, key=lambda check: check.other_tail)
     failed = clearest._replace(p_value=p, verdict="fails", underdispersed=True)
     return {clearest.source: failed} if p < _UNDERDISPERSED else {}
-
-
-def formula_with(likelihood: MarginalLikelihood, check: Diagnostic) -> str | None:
-    """The formula of the test's rate with the random effect that it lacks, if it may have one."""
-    group, _ = _GROUPS.get(check.source, ("", 0))
-    if not (group and check.rate) or not may_add(likelihood, group):
-        return None
-    (formula,) = (p.formula for p in likelihood.predictors if p.parameter.name == check.rate)
-    return f"{formula.text} + (1|{group})"
-
-
-def may_add(likelihood: MarginalLikelihood, group: str) -> bool:
-    """Whether the model can take a further random intercept by site, or by year."""
-    model, (sites, years) = likelihood.model, likelihood.survey.y.shape[:2]
-    if group == "site" and all(p.level != "site" for p in model.parameters):
-        return False  # Its sites are all alike.
-    if group == "site" and model.independent_sites:
-        return True
-    shared = {x.by for x in likelihood.shared} | {group}
-    size = sum(len(x.levels) for x in likelihood.shared)
-    return shared == {"year"} or size + (sites if group == "site" else years) <= MAX_SHARED
-
-
-def remedy(likelihood: MarginalLikelihood, check: Diagnostic) -> str:
-    """The option that allows for the test's source, as a user types it, or ""."""
-    if math.isnan(check.p_value) or check.underdispersed:
-        return ""
-    if formula := formula_with(likelihood, check):
-        return as_option(check.rate, formula)
-    return likelihood.model.richer().get(check.source, ("",))[0]
-
-
-def warnings_of(likelihood: MarginalLikelihood, checks: list[Diagnostic]) -> list[str]:
-    """A warning for each diagnostic that fails, the clearest first."""
-    messages = []
-    detection = any(p.parameter.role == "detection" for p in likelihood.predictors)
-    failing = (c for c in checks if c.verdict == "fails" and not c.underdispersed)
-    for check in sorted(failing, key=lambda c: c.p_value):
-        term, sign, harm = SOURCES[check.source]
-        if check.source in ("visits", "jumps") and not detection:
-            harm = "The estimates may then be biased, and all confidence intervals are too narrow"
-        option = remedy(likelihood, check)
-        advice = (
-            f"Allow for it with {option}, or" if option else "No option allows for it here: try"
-        )
-        message = f"{sign} ({term}). {harm}. ".format(state=state_name(likelihood.model))
-        if check.source == "sites" and all(p.level != "site" for p in likelihood.model.parameters):
-            advice += " a model that lets sites differ, with"
-        message += f"{advice} a covariate that explains it."
-        others = [c.source for c in checks if c.verdict == f"explained by {check.source}"]
-        if others:
-            message += f" It may also be why the test of {' and of '.join(others)} fails."
-        messages.append(message)
-    if any(check.underdispersed for check in checks):
-        harm = (
-            "Detection may then be too low, and total abundance too high, even several times "
-            f"over. Do not report the total, unless you {_known_detection(likelihood)}. "
-            "The index and the trend are far less affected"
-            if detection
-            else "The intervals may then be too wide"
-        )
-        messages.append(
-            "the counts vary less than the model allows (underdispersion), as those of territorial "
-            f"animals do. {harm}."
-        )
-    return messages
-
-
-def _known_detection(likelihood: MarginalLikelihood) -> str:
-    names = (p.parameter.name for p in likelihood.predictors if p.parameter.role == "detection")
-    return f"hold {' and '.join(names)} at a value known from elsewhere, or give it a prior"
-
-
-def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
-    """A warning where the maximum is proper, yet fewer animals, better seen, fit nearly as well."""
-    if not (mle.converged and any(p.parameter.role == "size" for p in likelihood.predictors)):
-        return []
-    for predictor, at, _ in likelihood.blocks():
-        if predictor.parameter.role != "detection" or any(mle.notes[at]):
-            continue
-        columns = predictor.columns[predictor.used]
-        p = predictor.inverse(predictor.linked(mle.beta[at]))[predictor.used]
-        gradient = (p * (1 - p)) @ columns / p.sum()
-        reach = 2 * ndtri(0.975) * math.sqrt(max(gradient @ mle.covariance[at, at] @ gradient, 0))
-        if reach > math.log(_WIDEST_DETECTION):
-            return [
-                f"{predictor.parameter.name} and {state_name(likelihood.model)} can hardly be told "
-                "apart (weak identifiability): each is uncertain by more than a factor of "
-                f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
-                "the distributions that the model assumes. Take profile confidence intervals, or "
-                f"{_known_detection(likelihood)}.{_CANCELS}"
-            ]
-        counted = likelihood.model.ceiling > 1
-        informed = any(x.name[0] == predictor.parameter.name for x in likelihood.priors.own)
-        if (
-            counted
-            and not informed
-            and predictor.parameter.link == "logit"
-            and p.mean() < _LOW_DETECTION
-        ):
-            return [
-                f"{predictor.parameter.name} is only {p.mean():.2g}, so abundance is barely "
-                "identified (weak identifiability): the total rests on the distributions that the "
-                "model assumes, and may be wrong by far more than its interval says. Do not report "
-                f"it, unless you {_known_detection(likelihood)}.{_CANCELS}"
-            ]
-    return []
-
-
-def bounded_priors(likelihood: MarginalLikelihood) -> Iterator[str]:
-    """A beta or a gamma distribution is seldom meant for a logit or a logarithm."""
-    for prior in likelihood.priors.own:
-        (rate, term), (low, high) = prior.name, prior.distribution.support()
-        (predictor,) = (p for p in likelihood.predictors if p.parameter.name == rate)
-        if term in predictor.formula.absolute and low >= 0:
-            least, most = predictor.inverse(np.array([low, high]))
-            yield (
-                f"a prior is on the {predictor.parameter.link} scale, so {prior} lets {rate} run "
-                f"only from {least:.3g} to {most:.3g}. For a belief about {rate} itself, give a "
-                f"normal distribution for its {predictor.parameter.link}."
-            )
 
 
 def _effects(likelihood: MarginalLikelihood, source: str) -> list[Effect]:
@@ -282,9 +117,9 @@ def _allowed_for(likelihood: MarginalLikelihood, effect: Effect) -> bool:
     dispersed = {p.level for p in likelihood.model.parameters if p.role == "dispersion"}
     if effect.rates[0].level in dispersed & {_DISPERSED.get(effect.source)}:
         return True
-    if effect.source not in _GROUPS:
+    if effect.source not in GROUPS:
         return False
-    group, axis = _GROUPS[effect.source]
+    group, axis = GROUPS[effect.source]
     own = (p for p in likelihood.predictors if p.parameter in effect.rates)
     return any(group in p.formula.groups or _spans(p, axis) for p in own)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from spomlib.common.types import Array, Seed
 from spomlib.surveys.counts import Counts
 
-from ..diagnostics.misfit import remedy
+from ..diagnostics.advice import remedy
 from ..diagnostics.residuals import LABELS, by_source, quantile_residuals
 from ..posterior import Posterior
 from ..protocol import Model, Simulation

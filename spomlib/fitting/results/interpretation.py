@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.predictor import Predictor, at_level, formula_of, labels, variables_of
-from ..diagnostics.misfit import may_add
+from ..diagnostics.advice import may_add, sites_alike
 from ..messages import as_option
 from ..solution import Solution
 
@@ -64,6 +64,7 @@ def of_prediction(
     zeros = (p for p in solution.likelihood.predictors if p.parameter.role == "inflation")
     of_zeros = [x for p in zeros for x in p.formula.variables if parameter.role == "size"]
     covariates, keys, idle = {"year", *solution.counts.covariates}, [frame[x] for x in used], []
+    ahead = not solution.likelihood.unused
     for column in (x for x in frame if x not in used + of_zeros):
         # A table may carry more than a rate needs, unless a covariate alone tells its rows apart.
         varies = keys and column in covariates and frame[column].groupby(keys).nunique().max() > 1
@@ -73,7 +74,7 @@ def of_prediction(
                 yield (
                     f"{name} is that of the first year, {years[0]}, whatever the column year says. "
                     "For each year's total call fit.abundance(total=True), for each site "
-                    "fit.abundance(), and for later years fit.forecast(years)."
+                    f"fit.abundance(){', and for later years fit.forecast(years)' * ahead}."
                 )
         elif misspelt or varies or not (is_table and used):
             idle.append(str(column))
@@ -99,21 +100,25 @@ def of_prediction(
 
 def _to_use(solution: Solution, predictor: Predictor, column: str, frame: pd.DataFrame) -> str:
     parameter, known = predictor.parameter, variables_of(solution.counts)
-    model = solution.likelihood.model
+    likelihood, counts = solution.likelihood, solution.counts
     if column not in known:
         close = get_close_matches(column.lower(), [x for x in known if x not in frame], 1)
         return f"Did you mean {close[0]}?" if close else f"The survey has {', '.join(known)}."
     users = (p for p in solution.likelihood.predictors if column in p.formula.variables)
     advice = [f"fit.predict({p.parameter.name!r}, ...) does use it." for p in users][:1]
-    with suppress(ValueError):  # A rate cannot vary more finely than its level.
-        at_level(parameter, column, known[column])
+    with suppress(ValueError):  # A rate cannot vary more finely than its level, or with gaps.
+        values = at_level(parameter, column, known[column])
         plain = column if column.isidentifier() else f"`{column}`"
         term = {"year": "C(year)", "site": "(1|site)"}.get(column, plain)
-        if parameter in model.parameters and (
-            column != "site" or may_add(solution.likelihood, column)
-        ):
-            option = as_option(parameter.name, f"{predictor.formula.text} + {term}")
-            advice.append(f"To let {parameter.name} vary so, fit {option}.")
+        text = f"{predictor.formula.text} + {term}"
+        varies = len(pd.unique(values.ravel())) > 1
+        refused = len(values) > 1 and sites_alike(likelihood)
+        refused |= column == "site" and not may_add(likelihood, column)
+        if parameter in likelihood.model.parameters and varies and not refused:
+            Predictor.of(parameter, formula_of(parameter, text, counts), counts)
+            advice.append(
+                f"To let {parameter.name} vary so, fit {as_option(parameter.name, text)}."
+            )
     return " ".join(advice) or f"Its formula is {predictor.formula.text}."
 
 

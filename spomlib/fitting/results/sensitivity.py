@@ -11,7 +11,7 @@ import pandas as pd
 from spomlib.common.arguments import tails
 from spomlib.common.progress import progress
 
-from ..diagnostics import misfit
+from ..diagnostics import advice
 from ..estimation import maximum_likelihood
 from ..messages import AIC_WITH_PRIORS, FitWarning
 from ..protocol import Model
@@ -49,9 +49,9 @@ def _richer(solution: Solution) -> Iterator[tuple[str, str, Model, dict[str, Any
     likelihood = solution.likelihood
     given = {**likelihood.held, **{p.parameter.name: p.formula.text for p in likelihood.own}}
     for check in solution.checks:
-        if not (option := misfit.remedy(likelihood, check)):
+        if not (option := advice.remedy(likelihood, check)):
             continue
-        if formula := misfit.formula_with(likelihood, check):
+        if formula := advice.formula_with(likelihood, check):
             yield check.source, option, likelihood.model, given | {check.rate: formula}
         else:
             yield check.source, option, likelihood.model.richer()[check.source][1], given
@@ -63,7 +63,7 @@ def _answers(solution: Solution, level: float) -> dict[str, Any]:
     by_year = totals.groupby("year")["mean"].sum().to_numpy()
     failing = [x.source for x in solution.checks if x.verdict == "fails" and not x.underdispersed]
     notes = ["did not converge"] * (not mle.converged) + sorted(set(mle.notes) - {""})
-    notes += ["weak detection, barely identifiable"] * bool(misfit.weak_detection(likelihood, mle))
+    notes += ["weak detection, barely identifiable"] * bool(advice.weak_detection(likelihood, mle))
     notes += [f"fails on {', '.join(failing)}"] * bool(failing)
     notes += ["underdispersed"] * any(check.underdispersed for check in solution.checks)
     answers = {

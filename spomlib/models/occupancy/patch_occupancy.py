@@ -317,10 +317,15 @@ class PatchOccupancy(HiddenMarkovModel):
         if survey.y.max() < 1:
             found.append("the species was never found, so the histories say nothing of its rates.")
         if made.max() == 1 and "detection" not in fixed:
+            told = (
+                "an extinction only by the model's assumption that patches have no memory. Unequal "
+                "patches look the same"
+                if made.shape[1] > 1
+                else "an absence only by the form of the formulas, if at all"
+            )
             found.append(
-                "no patch was visited twice in a year, so a missed detection is told from an "
-                "extinction only by the model's assumption that patches have no memory. Unequal "
-                "patches look the same. If the species is never missed, hold detection at 1."
+                f"no patch was visited twice in a year, so a missed detection is told from {told}. "
+                "If the species is never missed, hold detection at 1."
             )
         return found + ([] if self.independent_sites else never_surveyed(survey))
 

@@ -145,9 +145,10 @@ class PatchPopulation(OneStage):
         return cls(chain, description["initial"])
 
     def cautions(self, survey: Survey, fixed: Rates) -> list[str]:
+        censuses = survey.y.shape[1] > survey.y.shape[2] == 1
         message = (
             "every count is 0 or 1, though a site here is a whole network of patches. If a site "
-            "is one patch, use PatchOccupancy or fit_patch_histories."
+            f"is one patch, use PatchOccupancy{' or fit_patch_histories' * censuses}."
         )
         return NMixture.cautions(self, survey, fixed) + [message] * bool(survey.y.max() == 1)
 
