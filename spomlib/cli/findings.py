@@ -115,7 +115,7 @@ def answers(fit: Any, *, by_year: bool) -> Findings:
     if (trend := found.data.get("trend")) is not None:
         estimate, lower, upper = (f"{x - 1:+.1%}" if x < 1e3 else "no limit" for x in trend)
         found.lines.append(
-            f"Trend in {total}, {years[0]} to {years[-1]}: {estimate} a year (95% credible "
+            f"Trend in {total}, years {years[0]} to {years[-1]}: {estimate} a year (95% credible "
             f"interval {lower} to {upper})."
         )
     elif len(years) == 1:

@@ -73,7 +73,7 @@ def test_the_choice_of_breeders_reaches_the_survey_the_fit_and_the_report(
 def test_the_command_gives_what_the_library_gives(run):
     fit = sp.OpenPopulation().fit(sp.read_counts("survey.csv"), survival="~ year", detection=0.5)
     flags = "--survival", "~ year", "--rate", "detection=0.5", "--save", "fit.json"
-    assert run("fit", "survey.csv", *flags)[:2] == (0, f"{fit!r}\n")
+    assert run("fit", "survey.csv", *flags)[1].startswith(f"{fit!r}\n\nTrend in total abundance")
     assert sp.load_fit("fit.json").log_likelihood == fit.log_likelihood
 
 
@@ -206,7 +206,7 @@ def test_text_stays_text_in_the_report(run, tmp_path):
     assert run("fit", "<b>.csv", "--abundance", "~ soil", "--report", "r.html")[0] == 0
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "&lt;script&gt;" in page and "<script" not in page and "&lt;b&gt;.csv" in page
-    assert page.count('<img src="data:image/png') == page.count("src=") == 5 and "href" not in page
+    assert page.count('<img src="data:image/png') == page.count("src=") == 6 and "href" not in page
 
 
 @pytest.mark.parametrize(

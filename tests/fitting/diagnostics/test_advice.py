@@ -349,10 +349,12 @@ def test_a_prior_on_detection_answers_the_warning_that_asks_for_it():
     counts = (
         np.random.default_rng(0).binomial(4, 0.6, (60, 1, 1)) + np.eye(3)[np.arange(60) % 3, None]
     )
-    (message,) = (x for x in OPEN().fit(counts).warnings if "underdispersion" in x)
+    plain = OPEN().fit(counts)
+    (message,) = (x for x in plain.warnings if "underdispersion" in x)
     priors = eval(re.search(r"priors=(\{.*\})", message)[1], {"stats": stats})
     fit = OPEN().fit(counts, priors=priors)
-    assert 0.4 < fit.rates["detection"] < 0.6 and "a prior:" not in " ".join(fit.warnings)
+    assert 0.5 < fit.rates["detection"] < plain.rates["detection"] - 0.05
+    assert "a prior:" not in " ".join(fit.warnings)
 
 
 @cache
