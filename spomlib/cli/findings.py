@@ -113,7 +113,7 @@ def answers(fit: Any, *, by_year: bool) -> Findings:
     patches = fit.model.ceiling == 1
     total = "the number of occupied patches" if patches else "total abundance at the surveyed sites"
     if (trend := found.data.get("trend")) is not None:
-        estimate, lower, upper = (f"{x - 1:+.1%}" if x < 1e3 else "no limit" for x in trend)
+        estimate, lower, upper = (f"{x - 1:+z.1%}" if x < 1e3 else "no limit" for x in trend)
         found.lines.append(
             f"Trend in {total}, years {years[0]} to {years[-1]}: {estimate} a year (95% credible "
             f"interval {lower} to {upper})."

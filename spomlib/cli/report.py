@@ -23,12 +23,12 @@ from .findings import ANSWERS, Findings
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 54rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th, td { padding: .2rem .5rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 tbody th, .words th, .words td { text-align: left } td { white-space: nowrap }
 .words td:not(:nth-child(4)) { white-space: normal }
-.table { overflow-x: auto } img { width: min(100%, 46rem) }
+.table { overflow-x: auto; font-size: .9em } img { width: min(100%, 46rem) }
 figure { margin: 1rem 0 }
 figcaption, .aside { color: #555; font-size: .9em }
 .warning { border-left: .3rem solid #d55e00; background: #fdf1e8; padding: .5rem .8rem }
@@ -171,7 +171,7 @@ def _findings(found: Findings) -> Iterator[str]:
 def _covariates(fit: Fit) -> Iterator[str]:
     predictors = fit.solution.likelihood.predictors
     effects = [(p.parameter, x) for p in predictors for x in p.formula.variables]
-    when = {"site": f" in {fit.counts.periods[0]}", "interval": " from one year to the next"}
+    when = {"site": f" in year {fit.counts.periods[0]}", "interval": " from one year to the next"}
     yield from ["<h2>Covariates</h2>"] * bool(effects)
     for rate, x in effects:
         caption = (
@@ -213,8 +213,9 @@ def _residuals(fit: Fit) -> Iterator[str]:
             "Points far outside the grey band suggest that source of variation."
         )
         yield _figure(panels, caption)
-    caption = "Pearson residuals: (observed − expected) ÷ √expected, for each record."
-    yield _figure(fit.plot_residuals, caption)
+    if len(fit.counts.periods) > 1:  # They are drawn by year.
+        caption = "Pearson residuals: (observed − expected) ÷ √expected, for each record."
+        yield _figure(fit.plot_residuals, caption)
 
 
 def _text(*lines: str, kind: str = "") -> str:

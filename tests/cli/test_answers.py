@@ -137,7 +137,7 @@ def test_refits_keep_the_priors_and_give_the_trend(run):
 
 def test_underdispersion_is_named_and_its_advice_can_be_typed(run):
     table = pd.read_csv("counts.csv")
-    table["count"] = np.random.default_rng(0).binomial(4, 0.6, len(table))
+    table["count"] = 2 + table["site"] % 4 + np.random.default_rng(0).binomial(1, 0.5, len(table))
     table.to_csv("even.csv", index=False)
     text = run("even.csv --dynamics trend --report r.html")
     assert "data vary less than" in page() and "<td>underdispersion</td>" in page()
