@@ -55,7 +55,7 @@ def _describe(
     try:
         estimate, lower, upper = capacity = fit.capacity(patches)
         data["capacity"] = capacity.to_dict()
-        interval = interval_name(fit.solution.likelihood)
+        interval = interval_name(fit.solution.likelihood.priors)
         found.lines.append(
             f"Metapopulation capacity {label}: {estimate:.3g} (95% {interval} {lower:.3g} "
             f"to {upper:.3g}). Below 1, a rare species declines unless it comes from outside."

@@ -145,7 +145,10 @@ def _answers(fit: Fit, found: Findings) -> Iterator[str]:
         yield _figure(fit.plot_abundance, caption)
     for name in (x for x in _CAPTIONS if x in found.data):
         table, label = found.data[name], ANSWERS[name]
-        interval, draw = interval_name(fit.solution.likelihood), partial(plots.yearly, table, label)
+        interval, draw = (
+            interval_name(fit.solution.likelihood.priors),
+            partial(plots.yearly, table, label),
+        )
         if name == "index":
             interval, draw = "credible interval", partial(plots.population_index, table)
         yield f"<h3>{label.capitalize()}</h3>"
@@ -176,8 +179,8 @@ def _covariates(fit: Fit) -> Iterator[str]:
     for rate, x in effects:
         caption = (
             f"{rate.name}{when.get(rate.level, '')} against {x}, with its 95% "
-            f"{interval_name(fit.solution.likelihood)}. Any other covariate is held at a typical "
-            "value."
+            f"{interval_name(fit.solution.likelihood.priors)}. Any other covariate is held at "
+            "a typical value."
         )
         yield _figure(partial(fit.plot_effect, rate.name, x), caption)
 

@@ -69,7 +69,7 @@ def refits_legend(table: pd.DataFrame, fit: Fit) -> str:
         immigration = bool(np.any(fit.rates["immigration"]))
         sentences.append(
             f"Growth is the parameter of that name{', which leaves out immigration' * immigration}"
-            f", with its 95% {interval_name(fit.solution.likelihood)}."
+            f", with its 95% {interval_name(fit.solution.likelihood.priors)}."
         )
     interval = ", with its 95% credible interval"
     sentences.append(f"Each row gives {total}{interval * (fit.model.stages is None)}.")

@@ -2,7 +2,6 @@
 
 import math
 
-from .likelihood import Likelihood
 from .protocol import Smoothable
 
 AIC_WITH_PRIORS = (
@@ -21,9 +20,9 @@ def state_name(model: Smoothable) -> str:
     return "occupancy" if model.ceiling < math.inf else "abundance"
 
 
-def interval_name(likelihood: Likelihood) -> str:
-    """What a message calls the interval of an estimate."""
-    return "credible interval" if likelihood.priors else "confidence interval"
+def interval_name(priors: object) -> str:
+    """What a message calls the interval of an estimate, in a fit with or without priors."""
+    return "credible interval" if priors else "confidence interval"
 
 
 def as_option(rate: str, formula: str) -> str:

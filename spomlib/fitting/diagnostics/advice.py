@@ -99,7 +99,7 @@ def remedy(likelihood: MarginalLikelihood, check: Diagnostic) -> str:
 def warnings_of(likelihood: MarginalLikelihood, checks: list[Diagnostic]) -> list[str]:
     """A warning for each diagnostic that fails, the clearest first."""
     messages, state = [], state_name(likelihood.model)
-    words = {"state": state, "interval": interval_name(likelihood)}
+    words = {"state": state, "interval": interval_name(likelihood.priors)}
     detection = any(p.parameter.role == "detection" for p in likelihood.predictors)
     failing = (c for c in checks if c.verdict == "fails" and not c.underdispersed)
     for check in sorted(failing, key=lambda c: c.p_value):
@@ -177,7 +177,9 @@ def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
                 "apart (weak identifiability): each is uncertain by more than a factor of "
                 f"{_WIDEST_DETECTION:g}, and only their product is well known. Both then lean on "
                 "the distributions that the model assumes. "
-                + _known_detection(likelihood, f"Take profile {interval_name(likelihood)}s, or")
+                + _known_detection(
+                    likelihood, f"Take profile {interval_name(likelihood.priors)}s, or"
+                )
             ]
         counted = likelihood.model.ceiling > 1 and predictor.parameter.link == "logit"
         if counted and p.mean() < _LOW_DETECTION and not _informed(likelihood, predictor):
