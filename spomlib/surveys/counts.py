@@ -270,7 +270,10 @@ def _as_values(given: Any) -> NDArray[np.float64]:
             f"visit: {error}"
         ) from None
     if values.ndim not in (3, 4):
-        hint = " With one visit a period, use counts[:, :, None]." if values.ndim == 2 else ""
+        hint = (
+            " With one visit a period, use counts[:, :, None], and with the visits of one season, "
+            "counts[:, None, :]."
+        ) * (values.ndim == 2)
         raise ValueError(
             "Counts must have the shape (site, period, visit) or (site, period, visit, class), "
             f"not {values.shape}.{hint}"

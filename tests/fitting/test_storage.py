@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import spomlib as sp
 from spomlib import storage
@@ -104,6 +105,15 @@ def test_a_file_with_random_effects_opens():
     fit = sp.load_fit(path)
     again = fit.model.fit(fit.counts, **json.loads(path.read_text())["formulas"])
     assert fit.log_likelihood == pytest.approx(again.log_likelihood, abs=0.01)
+    pd.testing.assert_frame_equal(fit.random_effects(), again.random_effects(), atol=0.01)
+
+
+def test_a_file_with_priors_observers_and_one_season_opens():
+    fit = sp.load_fit(Path(__file__).parent / "saved/version-3-priors.json")
+    priors = {"detection": stats.norm(0, 1)}
+    again = fit.model.fit(fit.counts, detection="~ (1|observer)", priors=priors)
+    assert fit.heading()[-1] == "priors: detection ~ norm(0, 1)"
+    assert list(fit.rates) == ["abundance", "detection"]
     pd.testing.assert_frame_equal(fit.random_effects(), again.random_effects(), atol=0.01)
 
 

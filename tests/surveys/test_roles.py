@@ -274,3 +274,12 @@ def test_two_columns_of_attributes_that_could_name_the_sites_get_a_warning(spelt
     attributes = pd.DataFrame({"this": names, "nearest": names[::-1], "area": [1.5, 2.5, 3.5]})
     with pytest.warns(UserWarning, match="may match by chance"):
         sp.read_counts(counts, attributes=attributes)
+
+
+def test_a_file_without_years_is_one_season_only_if_its_rows_can_be():
+    rows = "site,visit,count / a,1,3 / a,2,0 / b,1,5 / b,2,2"
+    with pytest.warns(UserWarning, match="one season.*first_year="):
+        assert read(rows).values.tolist() == [[[3, 0]], [[5, 2]]]
+    assert read(rows, first_year=2020).periods == (2020,)
+    with pytest.raises(ValueError, match="No column is recognised as the year"):
+        read(f"{rows} / a,1,4")

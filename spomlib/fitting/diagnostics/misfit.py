@@ -2,12 +2,10 @@
 
 import math
 import zlib
-from collections.abc import Callable
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+from scipy.special import chdtrc
 
 from spomlib.common.types import Array
 
@@ -16,6 +14,7 @@ from ..parameters import Parameter, Rates
 from ..random_effects.marginal import MarginalLikelihood
 from .residuals import by_source, quantile_residuals, spread_tests
 from .score_tests import Effect, Evidence, score_evidence, together
+from .underdispersion import underdispersion_test
 
 #: A diagnostic fails below this p-value. The 8% is shared out by need: a survey has few years, and
 #: few sites, but many visits and many steps of abundance.
@@ -65,21 +64,21 @@ def run_diagnostics(
     y, reason = likelihood.survey.y, "the counts cannot show it"
     # One seed for all surveys would turn the tests' own noise into a bias.
     rng = np.random.default_rng(zlib.crc32(y.tobytes()))
-    residuals = cache(partial(quantile_residuals, likelihood.model, likelihood.survey, rates, rng))
     try:
         if effects and likelihood.survey.sites_counted >= max(20, 2 * len(likelihood.names) + 8):
             checks |= _in_turn(*score_evidence(likelihood, linked, effects, rng))
         if len(checks) < len(LEVELS):
-            checks |= _by_spread(residuals(), [x for x in LEVELS if x not in checks], names)
+            residuals = quantile_residuals(likelihood.model, likelihood.survey, rates, rng)
+            checks |= _by_spread(residuals, [x for x in LEVELS if x not in checks], names)
         if likelihood.model.ceiling > 1:  # The mean of a record of 0 or 1 sets its variance.
-            checks |= _underdispersed(likelihood, checks, residuals)
+            checks |= _underdispersed(likelihood, checks, rates)
     except ValueError as error:
         reason = str(error)
     return [checks.get(x, Diagnostic(x, "", math.nan, f"not tested: {reason}")) for x in LEVELS]
 
 
 def _underdispersed(
-    likelihood: MarginalLikelihood, checks: dict[str, Diagnostic], residuals: Callable[[], Array]
+    likelihood: MarginalLikelihood, checks: dict[str, Diagnostic], rates: Rates
 ) -> dict[str, Diagnostic]:
     """The other side. The tests' lower tails are too long to trust, so they only raise the
     question, and the residuals' sum of squares answers it."""
@@ -88,7 +87,7 @@ def _underdispersed(
     if not tested or any(x.verdict == "fails" for x in checks.values() if x.source != "years"):
         return {}
     fitted = len(likelihood.names) + sum(len(x.levels) for x in likelihood.intercepts)
-    p = chdtr(max(np.isfinite(residuals()).sum() - fitted, 1), np.nansum(residuals() ** 2))
+    p = underdispersion_test(*likelihood.model.cumulative(likelihood.survey, rates), fitted)
     clearest = min(tested, key=lambda check: check.other_tail)
     failed = clearest._replace(p_value=p, verdict="fails", underdispersed=True)
     return {clearest.source: failed} if p < _UNDERDISPERSED else {}

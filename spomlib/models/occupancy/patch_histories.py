@@ -188,7 +188,8 @@ def fit_patch_histories(
     if np.isnan(before + y[:, 1:]).all():
         raise ValueError(
             "no patch was surveyed in two years running. PatchOccupancy sums over the years "
-            "between surveys: try PatchOccupancy().fit(histories, detection=1)"
+            "between surveys. With the histories as Counts, or as an array of shape (patch, year, "
+            "1), try PatchOccupancy().fit(histories, detection=1)"
         )
     shares = _shares(counts)
     if (orphans := (shares[:-1] == 0) & ((before == 0) & (y[:, 1:] == 1)).any(axis=0)).any():

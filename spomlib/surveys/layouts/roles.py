@@ -215,11 +215,23 @@ def _year_elsewhere(
             del keys["visit"]
     elif options.across == "site" and "" in columns:
         keys["year"] = ""
+    elif needed and not (options.across or dates) and _of_one_season(columns, keys):
+        if options.first_year is None:
+            warn(
+                "No column is recognised as the year, so all visits are taken to be of one season. "
+                "If so, give its year with first_year=. If not, name the column with year=."
+            )
     elif needed:
         raise ValueError(
             f"No column is recognised as the year among {listed(columns)}. "
             "Name it, or the column of the surveys' dates, with year=."
         )
+
+
+def _of_one_season(columns: Columns, keys: dict[str, str]) -> bool:
+    """Whether the sites and the visits, with any stages, tell all the rows apart."""
+    rows = pd.DataFrame({role: columns[name].folded for role, name in keys.items()})
+    return {"site", "visit"} <= keys.keys() and not rows.duplicated().any()
 
 
 def _ask_if_years(name: str, column: Column) -> None:

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.special import logit
 
 import spomlib as sp
+from spomlib.fitting.diagnostics.underdispersion import underdispersion_test
 
 pytestmark = pytest.mark.filterwarnings("ignore::spomlib.FitWarning")
 
@@ -64,3 +65,14 @@ def test_a_low_detection_is_told_even_where_its_interval_is_narrow():
     assert any("barely identified" in message for message in fit.warnings)
     known = sp.OpenPopulation().fit(counts, priors={"detection": stats.norm(logit(0.06), 0.1)})
     assert not any("barely identified" in message for message in known.warnings)
+
+
+@pytest.mark.parametrize("mean", [0.3, 2, 50])
+def test_under_the_model_the_p_value_is_uniform(mean):
+    surveys = np.random.default_rng(0).poisson(mean, (2000, 300))
+    cdf = stats.poisson.cdf(np.arange(-1, 200), mean)
+    p = np.array([underdispersion_test(cdf[y], cdf[y + 1], 0) for y in surveys])
+    for level in (0.05, 0.5):
+        assert (p < level).mean() == pytest.approx(
+            level, abs=4 * (level * (1 - level) / 2000) ** 0.5
+        )
