@@ -25,20 +25,12 @@ class MeanFieldFilter:
         #: Given all earlier visits: the probability of being occupied, and that of this year's
         #: visits.
         self.predicted, self.likelihood, self._pi = np.empty((3, *chain.seen.shape))
-        if chain.kernel is None:
-            # Every year's probabilities from an empty and from an occupied patch.
-            ends = chain.transition(..., np.array([0, 1])[:, None, None], pressures)
-            from_empty, from_occupied = np.stack([ends.occupied, ends.empty], axis=2)
         occupied, empty = chain.occupancy, 1 - chain.occupancy
         for t, pi in enumerate(self._pi):
             self.predicted[t], joint = occupied, occupied * chain.weight[t]
             self.likelihood[t] = total = joint + empty * unseen[t]
             np.divide(joint, np.maximum(total, 5e-324), out=pi)
-            if t == len(pressures):
-                break
-            if chain.kernel is None:
-                occupied, empty = (1 - pi) * from_empty[t] + pi * from_occupied[t]
-            else:
+            if t < len(pressures):
                 pressures[t] = chain.pressure(t, pi)
                 step = chain.transition(t, pi, pressures[t])
                 occupied, empty = step.occupied, step.empty
@@ -54,8 +46,7 @@ class MeanFieldFilter:
         for t in reversed(range(len(by_state))):
             g = self._own[t + 1] + self._later[t + 1] * by_pi[t + 1]
             by_pi[t] = g * by_state[t]
-            if chain.kernel is not None:
-                by_pi[t] += chain.carry_back(t, self._pi[t], g * by_pressure[t], gradient)
+            by_pi[t] += chain.carry_back(t, self._pi[t], g * by_pressure[t], gradient)
         g = self._own + self._later * by_pi
         return gradient | {
             "occupancy": g[0],

@@ -32,7 +32,7 @@ from ...numerics.arithmetic import (
     times,
     total,
 )
-from ...numerics.jit import compiled, inline_in_caller, jitable
+from ...numerics.jit import compiled, jitable, without_allocation
 from ..chain import Smoothed
 from ..initial import initial_gradient, initial_series
 from .operators import (
@@ -117,7 +117,8 @@ def forward_backward(
                 work, on_lattice = work + float(sizes[t, 0]) ** 2, on_lattice + 200 * abundance[t]
             affordable = periods * float(width) < MAX_CELLS / 4 and work < MAX_WORK / 10
             if affordable and (insist or work <= max(on_lattice, 200.0**2 * periods)):
-                status = _sweep(model, site, plan, width, out, tolerance, smooth)
+                space = np.empty((2 * periods + 4, width + 1), plan.factors.dtype)
+                status = _sweep(model, site, plan, space, np.empty(width), out, tolerance, smooth)
             else:
                 status = FOR_THE_LATTICE
         out.status[site] = status
@@ -170,12 +171,13 @@ def _look_ahead(
     return True
 
 
-@inline_in_caller
+@without_allocation
 def _sweep(
     model: LinearChain,
     site: int,
     plan: Expansions,
-    width: int,
+    space: Numbers,
+    weights: Array,
     out: Smoothed,
     tolerance: float,
     smooth: bool,
@@ -186,7 +188,6 @@ def _sweep(
     q, u, sizes, later = plan.q, plan.u, plan.sizes, plan.later
     y, p, rates = model.y[site], model.detection[site], model.rates[site]
     mean, shape = model.first[site, 0], model.first[site, 1]
-    space = np.empty((2 * periods + 4, width + 1), plan.factors.dtype)
     a, b, c, d = space[0], space[1], space[2], space[3]
     before, after = space[4 : 4 + periods], space[4 + periods :]
     r, enough, factors = plan.r, plan.enough, plan.factors
@@ -226,7 +227,7 @@ def _sweep(
         return DONE
 
     # The adjoint b is scaled so that its product with the message is 1 throughout.
-    clear(b, 0, width + 1)
+    clear(b, 0, len(b))
     b[0], status, by_means = 1, DONE, False
     for t in range(periods - 1, -1, -1):
         scale(b, sizes[t, visits], factors[t])
@@ -286,7 +287,7 @@ def _sweep(
     if status != DONE:
         return status
     copy(orders, enough, periods)
-    weights = np.empty(sizes[0, 0])
+    weights = weights[: sizes[0, 0]]
     for k in range(len(weights)):
         weights[k] = as_float(times(b[k], before[0, k]))
     by_mean, by_shape = initial_gradient(weights, 0, model.initial, mean, shape, q[0, 0])
