@@ -1,7 +1,7 @@
 """A log-likelihood as a function of one vector of coefficients."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -62,11 +62,15 @@ class Likelihood:
         """The parameter and the term of each coefficient."""
         return [(p.parameter.name, term) for p in self.predictors for term in p.terms]
 
-    def blocks(self) -> Iterator[tuple[Predictor, slice, slice]]:
+    def blocks(self) -> list[tuple[Predictor, slice, slice]]:
         """Each predictor, with its places in β and in z."""
+        return self._blocks
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Predictor, slice, slice]]:
         sizes = np.array([p.basis.shape for p in self.predictors], dtype=int).reshape(-1, 2).T
         places = ([slice(*ends) for ends in pairwise([0, *accumulate(n)])] for n in sizes.tolist())
-        return zip(self.predictors, *places, strict=True)
+        return list(zip(self.predictors, *places, strict=True))
 
     def linked(self, beta: Array) -> dict[str, Array]:
         """The estimated rates on the link scale."""
@@ -112,6 +116,8 @@ class Likelihood:
 
     def near_faint(self, z: Array) -> list[str]:
         """The same, near enough at z that a search should stop."""
+        if not self._least_detection:
+            return []
         return self.faint_detection(self.rates(self.basis @ z), margin=1.3)
 
     def evaluate(self, z: Array, tolerance: float) -> tuple[float, Array]:
@@ -144,7 +150,7 @@ class Likelihood:
 
     def linked_within_reach(self, z: Array) -> dict[str, Array]:
         linked = self.linked(self.basis @ z)
-        if faint := self.faint_detection(self.natural(linked)):
+        if self._least_detection and (faint := self.faint_detection(self.natural(linked))):
             raise LimitError(f"{faint[0]} is too low for this model to be computed")
         return linked
 
@@ -163,7 +169,7 @@ class Likelihood:
         gradient = np.empty(self.basis.shape[1])
         for p, _, at in self.blocks():
             by_rate = summed_to(np.asarray(score.gradient[p.parameter.name]), p.offset.shape)
-            gradient[at] = np.tensordot(by_rate, self._whitened[p.parameter.name], by_rate.ndim)
+            gradient[at] = by_rate.ravel().dot(self._whitened[p.parameter.name])
         return gradient
 
     def by_site(self, score: Score) -> Array:
@@ -174,8 +180,9 @@ class Likelihood:
             if p.parameter.level == "survey":  # No site has a share in such a rate.
                 continue
             by_rate = summed_to(score.gradient[p.parameter.name], (sites, *p.offset.shape[1:]))
-            terms = by_rate[..., None] * self._whitened[p.parameter.name]
-            shares[:, at] = terms.sum(axis=tuple(range(1, by_rate.ndim)))
+            by_rate, columns = by_rate.reshape(sites, 1, -1), self._whitened[p.parameter.name]
+            columns = columns.reshape(len(p.offset), by_rate.shape[2], columns.shape[1])
+            shares[:, at] = (by_rate @ columns)[:, 0]
         return shares
 
     @cached_property
@@ -184,4 +191,8 @@ class Likelihood:
 
     @cached_property
     def _whitened(self) -> dict[str, Array]:
-        return {p.parameter.name: np.nan_to_num(p.columns) @ p.basis for p in self.predictors}
+        """By rate, the columns of z, with a row for each of the rate's values."""
+        return {
+            p.parameter.name: np.nan_to_num(p.columns.reshape(p.used.size, len(p.basis))) @ p.basis
+            for p in self.predictors
+        }

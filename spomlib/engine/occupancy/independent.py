@@ -26,6 +26,8 @@ def score(phases: str, y: Integers, *rates: Array) -> tuple[Array, list[Array]]:
     given = [np.array(x, float, order="C") for x in rates]
     work = np.empty((3, years))
     _sweeps(*PHASES[phases], np.ascontiguousarray(y), *given, log_likelihood, *gradient, work)
+    if not log_likelihood.min() > -np.inf:
+        return np.fmax(log_likelihood, -np.inf), [np.zeros(x.shape) for x in gradient]
     return log_likelihood, gradient
 
 

@@ -227,7 +227,6 @@ class Expressions:
 
     def _call(self, node: ast.Call, values: list[Any], named: Any, frame: pd.DataFrame) -> Any:
         from formulaic.transforms import TRANSFORMS
-        from formulaic.utils.stateful_transforms import stateful_eval
 
         name = self._called(node).removeprefix("np.")
         learnt = self._learnt.setdefault(ast.dump(node), {})
@@ -256,8 +255,8 @@ class Expressions:
             if self._corrected and np.ndim(named.get("knots")) == 1:
                 named["knots"] = sorted(named["knots"])
         if name in _SCALINGS + _BASES:
-            call = {"f": TRANSFORMS[name], "given": [x, *rest], "named": named}
-            return stateful_eval("f(*given, **named)", call, None, learnt, None)
+            transforms: Any = TRANSFORMS
+            return transforms[name](x, *rest, _state=learnt, **named)
         if self._called(node) == "log" and self.spelling.version > 1:
             return _log(x, *rest, **named)
         if (rest or named) and name not in _PLAIN:

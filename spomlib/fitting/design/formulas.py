@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,15 @@ from spomlib.common.types import Array
 
 from .expressions import FUNCTIONS, Categories, Expressions, has_levels, width
 from .r_syntax import Spelling
-from .terms import MAX_COEFFICIENTS, blocks, blocks_in_r, difference, factors_of, parse
+from .terms import (
+    MAX_COEFFICIENTS,
+    blocks,
+    blocks_in_r,
+    difference,
+    factors_of,
+    parse,
+    plain_products,
+)
 
 #: The latest version of saved fits. Each reads a formula as the releases that wrote it did.
 VERSION = 3
@@ -51,17 +60,19 @@ class Formula:
         self.absolute = {"Intercept"}
         #: The values that each offset took in the first `matrix`.
         self.offsets: dict[str, Array] = {}
-        self._spelling = Spelling(version)
+        fixed = _GROUP.sub("", self.text)[1:].strip().removeprefix("+")
+        named = tuple(name for name in covariates if name in fixed)
+        self._spelling, translated = _translation(fixed, named, version)
         self._expressions = Expressions(self._spelling)
         #: The variables whose values are the levels of a factor, known from the first `matrix`.
         self.factors = self._expressions.factors
         self._spec: Any = None
         self._types: dict[str, type] = {}
         self._columns: dict[int, str] | None = None
-        fixed = _GROUP.sub("", self.text)[1:].strip().removeprefix("+")
+        self._products: dict[str, list[str]] = {}
         if fixed.strip() not in ("1", ""):  # The commonest formula need not wait for formulaic.
             with self._explained(""):
-                self._parse(fixed, covariates)
+                self._parse(translated, version > 2 and bool(re.search("%/?%", fixed)), named)
 
     @property
     def advice(self) -> list[str]:
@@ -79,28 +90,21 @@ class Formula:
         if self._spec is None:
             return ["Intercept"], np.ones((len(frame), 1)), np.zeros(len(frame))
         from formulaic.errors import DataMismatchWarning
-        from formulaic.transforms import C
 
         with self._explained("cannot be evaluated: "), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             with np.errstate(all="ignore"):
-                factors = self._evaluated(frame.astype(self._types), max(rows, len(frame)), most)
-                for key, x in factors.items():
-                    factors[key] = C(x.values, **x.options) if isinstance(x, Categories) else x
-                table = self._spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
-            values = np.asarray(table, dtype=float)
-        offsets = [i for i, name in enumerate(table.columns) if name.startswith("offset(")]
+                frame = frame.astype(self._types) if self._types else frame
+                factors = self._evaluated(frame, max(rows, len(frame)), most)
+                keys, values = self._coded(factors, frame)
+        offsets = [i for i, name in enumerate(keys) if name.startswith("offset(")]
         if self._columns is None:
-            self._spec, self._columns = table.model_spec, self._named(table, values, offsets)
-            self.offsets = {
-                self._spelling.restored(table.columns[i]): values[:, i] for i in offsets
-            }
+            self._columns = self._named(keys, values, offsets)
+            self.offsets = {self._spelling.restored(keys[i]): values[:, i] for i in offsets}
         kept = values[:, list(self._columns)]
         return list(self._columns.values()), kept, values[:, offsets].sum(axis=1)
 
-    def _parse(self, fixed: str, covariates: Collection[str]) -> None:
-        text = self._spelling.translated(fixed, covariates, FUNCTIONS)
-        r_remainders = self.version > 2 and bool(re.search("%/?%", fixed))
+    def _parse(self, text: str, r_remainders: bool, covariates: Collection[str]) -> None:
         self._spec, self._trees, self._in_r = parse(f"~{text}", self._spelling, r_remainders)
         read = {key: self._expressions.variables(tree) for key, tree in self._trees.items()}
         self.plain = {read[key][0] for key, x in self._trees.items() if isinstance(x, ast.Name)}
@@ -138,9 +142,27 @@ class Formula:
             expressions.advice.append(difference(ours, theirs, bool(logical)))
         return factors
 
-    def _named(self, table: Any, values: Array, offsets: list[int]) -> dict[int, str]:
+    def _coded(self, factors: dict[str, Any], frame: pd.DataFrame) -> tuple[list[str], Array]:
+        """The columns by name. Plain numbers need only be multiplied, which is far quicker."""
+        from formulaic.transforms import C
+
+        if self._columns is None:
+            self._products = plain_products(self._spec, factors)
+        if self._products:
+            values = np.ones((len(frame), len(self._products)))
+            for column, term in zip(values.T, self._products.values(), strict=True):
+                for key in term:
+                    column *= np.asarray(factors[key], float)
+            return list(self._products), values
+        for key, x in factors.items():
+            factors[key] = C(x.values, **x.options) if isinstance(x, Categories) else x
+        table = self._spec.get_model_matrix(frame[[]], context=factors, na_action="ignore")
+        self._spec = table.model_spec if self._columns is None else self._spec
+        return list(table.columns), np.asarray(table, dtype=float)
+
+    def _named(self, keys: list[str], values: Array, offsets: list[int]) -> dict[int, str]:
         """The name of each column that has a coefficient. Backticks tell two alike apart."""
-        restored, keys = self._spelling.restored, table.columns
+        restored = self._spelling.restored
         names = {i: restored(key) for i, key in enumerate(keys) if i not in offsets}
         if self.version > 2:
             first = {name: i for i, name in reversed(names.items())}
@@ -149,9 +171,9 @@ class Formula:
                     del names[i]
             uses = Counter(names.values())
             names = {i: restored(keys[i], exact=uses[name] > 1) for i, name in names.items()}
-        categorical = {factor.expr for factor in table.model_spec.factor_contrasts}
         absolute = {keys[i] for i in names if names[i] == "Intercept" and (values[:, i] == 1).all()}
-        for _, scoped_terms, columns in table.model_spec.structure:
+        categorical = () if self._products else {x.expr for x in self._spec.factor_contrasts}
+        for _, scoped_terms, columns in () if self._products else self._spec.structure:
             parts = [part for scoped in scoped_terms for part in scoped.factors]
             # Every level has a column, so none is measured from another.
             if all(x.factor.expr in categorical and not x.reduced for x in parts):
@@ -173,6 +195,13 @@ class Formula:
             first_line = str(error).partition("\n")[0].split(" They are being")[0]
             cause = self._spelling.restored(first_line, exact=True)
             raise ValueError(f"{shown} {failure}{cause}") from None
+
+
+@lru_cache(maxsize=32)
+def _translation(text: str, covariates: tuple[str, ...], version: int) -> tuple[Spelling, str]:
+    """Equal formulas share a spelling, and so one `parse`."""
+    spelling = Spelling(version)
+    return spelling, spelling.translated(text, covariates, FUNCTIONS)
 
 
 def _is_logical(tree: ast.expr, value: Any) -> bool:

@@ -114,7 +114,7 @@ class Predictor:
             refuse_at(pd.isna(x) & used, counts, f"{parameter.name} needs {name}, which is missing")
 
         # Levels and centres come from the visits made, so that a missed one changes nothing.
-        seen = _frame(values, shape)[used.ravel()]
+        seen = _frame(values, used)
         try:
             terms, made_columns, made_offset = formula.matrix(seen, used.size, most)
         except ValueError as error:
@@ -134,7 +134,7 @@ class Predictor:
                 raise ValueError(f"{self.parameter.name} needs a value of {name} in every row")
         needed = {name: self._as_seen(name, values[name]) for name in self.formula.variables}
         shape = np.broadcast_shapes(*(x.shape for x in needed.values()))
-        _, columns, offset = self.formula.matrix(_frame(needed, shape))
+        _, columns, offset = self.formula.matrix(_frame(needed, np.ones(shape, bool)))
         if not (np.isfinite(columns).all() and np.isfinite(offset).all()):
             raise ValueError(f"the formula of {self.parameter.name} is not finite at these values")
         return columns.reshape(*shape, len(self.terms)), offset.reshape(shape)
@@ -154,7 +154,8 @@ class Predictor:
 
     def linked(self, beta: Array) -> Array:
         """The predictor over the survey. Where no count depends on it, any value serves."""
-        return np.where(self.used, self.columns @ beta + self.offset, 0.0)
+        eta = self.columns.reshape(self.used.size, len(beta)).dot(beta).reshape(self.used.shape)
+        return np.where(self.used, eta + self.offset, 0.0)
 
     def inverse(self, eta: Any) -> Array:
         return LINKS[self.parameter.link][1](eta)
@@ -198,13 +199,10 @@ def where_used(parameter: Parameter, shape: tuple[int, ...], counts: Counts) -> 
     return made.any(axis=tuple(i for i, n in enumerate(shape) if n == 1), keepdims=True)
 
 
-def _frame(values: Mapping[str, NDArray[Any]], shape: tuple[int, ...]) -> pd.DataFrame:
-    columns = {name: np.broadcast_to(x, shape).ravel() for name, x in values.items()}
-    series = {
-        name: pd.Series(x, dtype=x.dtype if x.dtype.kind != "U" else object)
-        for name, x in columns.items()
-    }
-    return pd.DataFrame(series, index=pd.RangeIndex(int(np.prod(shape))))
+def _frame(values: Mapping[str, NDArray[Any]], rows: NDArray[np.bool_]) -> pd.DataFrame:
+    columns = {name: np.broadcast_to(x, rows.shape)[rows] for name, x in values.items()}
+    text = {name: pd.Series(x, dtype=object) for name, x in columns.items() if x.dtype.kind in "OU"}
+    return pd.DataFrame(columns | text, index=pd.RangeIndex(np.count_nonzero(rows)))
 
 
 def refuse_at(faults: NDArray[np.bool_], counts: Counts, message: str) -> None:

@@ -7,10 +7,13 @@ what its blocks do, so blocks give the number of columns, and tell whether two m
 import ast
 import re
 from collections.abc import Collection, Iterator
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations
 from operator import mul
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from spomlib.common.limits import refuse_over
 
@@ -27,6 +30,7 @@ MAX_CROSSED = 8
 Block = frozenset[str]
 
 
+@lru_cache(maxsize=32)
 def parse(
     text: str, spelling: Spelling, r_remainders: bool
 ) -> tuple[Any, dict[str, ast.expr], list[list[str]]]:
@@ -137,6 +141,17 @@ def factors_of(terms: Any) -> list[list[str]]:
     """Each term as its factors, without constants, in the order of the columns."""
     named = ([x.expr for x in term.factors if x.eval_method.value != "literal"] for term in terms)
     return sorted(named, key=len)
+
+
+def plain_products(terms: Any, values: dict[str, Any]) -> dict[str, list[str]]:
+    """The factors of each column by its name, if all are plain columns of numbers; or else {}."""
+    factors = [[] if term == "1" else [x.expr for x in term.factors] for term in terms]
+    named = {":".join(term) or "Intercept": term for term in factors}
+    used: Any = (values.get(key) for term in factors for key in term)
+    plain = (
+        type(x) in (np.ndarray, pd.Series) and x.ndim == 1 and x.dtype.kind in "fi" for x in used
+    )
+    return named if len(named) == len(factors) and all(plain) else {}
 
 
 def blocks(terms: list[list[str]], categorical: Collection[str]) -> set[Block]:

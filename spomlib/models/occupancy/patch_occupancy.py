@@ -12,6 +12,7 @@ from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers, Mask, Seed
 from spomlib.engine.occupancy import capacity as occupancy_capacity
 from spomlib.engine.occupancy import exact as exact_sum
+from spomlib.engine.occupancy import independent
 from spomlib.engine.occupancy.chain import PHASES, OccupancyChain, PatchTransition
 from spomlib.engine.occupancy.dispersal import POWERS, DispersalKernel, Landscape, kernel_at
 from spomlib.engine.occupancy.exact import ExactFilter
@@ -364,8 +365,12 @@ class PatchOccupancy(HiddenMarkovModel):
         return "exact" if exact_sum.affordable(chain) else "mean_field"
 
     def score(self, survey: Histories, rates: Rates, tolerance: float = TOLERANCE) -> Score:
+        if self.independent_sites:
+            names = [p.name for p in self.parameters]
+            by_site, by_rate = independent.score(self.phases, survey.y, *(rates[x] for x in names))
+            return Score(by_site, dict(zip(names, by_rate, strict=True)))
         with np.errstate(all="ignore"):
-            if np.isinf(np.max(rates.get("beta", 0)) * np.max(rates.get("emission", 0))):
+            if np.isinf(np.max(rates["beta"]) * np.max(rates["emission"])):
                 raise ValueError("beta times emission is too large to be computed")
             passes, log_likelihood = self._forward(survey, rates)
             if log_likelihood.min() == -np.inf:
