@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from spomlib.common.limits import TOLERANCE
 from spomlib.common.types import Array
@@ -113,55 +113,48 @@ def _trust_region(
     if information is None:
         rows = _differences(likelihood, start, gradient, _ROUGH_STEP, likelihood.tolerance)
         information = _symmetric(rows)
-    z, model, radius = start, _positive(axes.T @ information @ axes, 0.01), 1.0
-    for steps in range(300 + 20 * len(start)):
-        along = gradient @ axes
-        step, gain, cut_short = _best_step(model, along, radius)
-        steepest, promise = np.abs(along).max(), step @ (along - model @ step / 2)
-        level = gain < likelihood.gain and steepest < 20 * likelihood.gain**0.5
-        if along @ along < 1e-10 or not value + promise > value:
-            break
-        if steps and (level or enough(z, value) or likelihood.near_faint(z)):
-            break
-        rise, trial = -math.inf, z + axes @ step
-        with suppress(ValueError):
-            there, slope = likelihood.evaluate(trial, likelihood.tolerance)
-            if math.isfinite(there) and np.isfinite(slope).all():
-                rise, model = there - value, _updated(model, step, along - slope @ axes)
-        if rise > 0:
-            z, value, gradient = trial, there, slope
-        if rise < promise / 4:
-            radius /= 4
-        elif rise > 0.75 * promise and cut_short:
-            radius = min(2 * radius, 3.0)
-    return LocalMaximum(z, value, gradient, axes @ model @ axes.T)
+    first = _positive(axes.T @ information @ axes, 0.01)
+    scale = first.item() if first.size == 1 else _symmetric(first)
+    model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
+    model.initialize(axes.shape[1], "hess")
+    best, updated = (np.zeros(axes.shape[1]), value, gradient), False
+    seen = {best[0].tobytes(): (-value, -gradient @ axes)}
 
+    def descent(w: Array) -> tuple[float, Array]:
+        nonlocal best, updated
+        if (key := w.tobytes()) not in seen:
+            try:
+                value, gradient = likelihood.evaluate(start + axes @ w, likelihood.tolerance)
+            except ValueError:
+                value, gradient = -math.inf, best[2]
+            if not (math.isfinite(value) and np.isfinite(gradient).all()):
+                value, gradient = -math.inf, best[2]
+            elif (change := (best[2] - gradient) @ axes).any():
+                model.update(w - best[0], change)
+                updated = True
+            seen[key] = -value, -gradient @ axes
+            best = (w.copy(), value, gradient) if value > best[1] else best
+        return seen[key]
 
-def _best_step(information: Array, gradient: Array, radius: float) -> tuple[Array, float, bool]:
-    """A quadratic's top within `radius`, its gain with no such bound, and whether that is beyond.
+    def curvature(w: Array) -> Array:
+        descent(w)
+        # SciPy applies `scale` at the first update.
+        return model.get_matrix() if updated else first
 
-    Newton's method finds the shift of the curvatures that brings the step to the edge.
-    """
-    curvatures, directions = np.linalg.eigh(information)
-    curvatures, pull = curvatures.clip(min=1e-16 * curvatures[-1]), gradient @ directions
-    step = whole = pull / curvatures
-    while (length := math.sqrt(step @ step)) > 1.01 * radius:
-        curvatures = curvatures + (length / radius - 1) * length**2 / (step @ (step / curvatures))
-        step = pull / curvatures
-    return directions @ step, pull @ whole / 2, step is not whole
+    def stop_if_done(_: Array) -> None:
+        w, value, gradient = best
+        along, z = gradient @ axes, start + axes @ w
+        gain = along @ np.linalg.lstsq(curvature(w), along)[0] / 2
+        level = gain < likelihood.gain and np.abs(along).max() < 20 * likelihood.gain**0.5
+        if level or enough(z, value) or likelihood.near_faint(z):
+            raise StopIteration
 
-
-def _updated(information: Array, step: Array, fall: Array) -> Array:
-    """The BFGS update for a `fall` in the gradient. Powell's damping keeps it positive."""
-    foreseen = information @ step
-    expected, found = step @ foreseen, step @ fall
-    if not (fall.any() and expected > 0):
-        return information
-    if found < expected / 5:
-        fall = foreseen + (fall - foreseen) * 0.8 * expected / (expected - found)
-    return (
-        information + np.outer(fall, fall / (step @ fall)) - np.outer(foreseen, foreseen / expected)
-    )
+    options = {"max_trust_radius": 3.0, "gtol": 1e-5, "maxiter": 300 + 20 * len(start)}
+    optimize.minimize(
+        descent, best[0], jac=True, hess=curvature, method="trust-exact",
+        callback=stop_if_done, options=options,
+    )  # fmt: skip
+    return LocalMaximum(start + axes @ best[0], *best[1:], axes @ curvature(best[0]) @ axes.T)
 
 
 def newton_gain(maximum: LocalMaximum) -> float:
