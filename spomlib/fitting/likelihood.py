@@ -1,14 +1,12 @@
 """A log-likelihood as a function of one vector of coefficients."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from spomlib.common.limits import LimitError
 from spomlib.common.progress import evaluated
@@ -51,11 +49,11 @@ class Likelihood:
 
     @cached_property
     def basis(self) -> Array:
-        return block_diag(np.zeros((0, 0)), *(predictor.basis for predictor in self.predictors))
+        return _block_diagonal([predictor.basis for predictor in self.predictors])
 
     @cached_property
     def aliased(self) -> Array:
-        return block_diag(np.zeros((0, 0)), *(predictor.aliased for predictor in self.predictors))
+        return _block_diagonal([predictor.aliased for predictor in self.predictors])
 
     @cached_property
     def names(self) -> list[tuple[str, str]]:
@@ -65,12 +63,6 @@ class Likelihood:
     def blocks(self) -> list[tuple[Predictor, slice, slice]]:
         """Each predictor, with its places in β and in z."""
         return self._blocks
-
-    @cached_property
-    def _blocks(self) -> list[tuple[Predictor, slice, slice]]:
-        sizes = np.array([p.basis.shape for p in self.predictors], dtype=int).reshape(-1, 2).T
-        places = ([slice(*ends) for ends in pairwise([0, *accumulate(n)])] for n in sizes.tolist())
-        return list(zip(self.predictors, *places, strict=True))
 
     def linked(self, beta: Array) -> dict[str, Array]:
         """The estimated rates on the link scale."""
@@ -186,6 +178,11 @@ class Likelihood:
         return shares
 
     @cached_property
+    def _blocks(self) -> list[tuple[Predictor, slice, slice]]:
+        places = _places([predictor.basis for predictor in self.predictors])
+        return [(p, *at) for p, at in zip(self.predictors, places, strict=True)]
+
+    @cached_property
     def _least_detection(self) -> float:
         return self.model.least_detection(self.survey)
 
@@ -196,3 +193,18 @@ class Likelihood:
             p.parameter.name: np.nan_to_num(p.columns.reshape(p.used.size, len(p.basis))) @ p.basis
             for p in self.predictors
         }
+
+
+def _places(blocks: Sequence[Array]) -> Iterator[tuple[slice, slice]]:
+    """The rows and the columns of each block of a block-diagonal matrix."""
+    row = column = 0
+    for height, width in map(np.shape, blocks):
+        yield slice(row, row := row + height), slice(column, column := column + width)
+
+
+def _block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's takes as long as several evaluations of a quick likelihood."""
+    whole = np.zeros([sum(block.shape[axis] for block in blocks) for axis in (0, 1)])
+    for block, at in zip(blocks, _places(blocks), strict=True):
+        whole[at] = block
+    return whole

@@ -113,15 +113,12 @@ def _trust_region(
     if information is None:
         rows = _differences(likelihood, start, gradient, _ROUGH_STEP, likelihood.tolerance)
         information = _symmetric(rows)
-    first = _positive(axes.T @ information @ axes, 0.01)
-    scale = first.item() if first.size == 1 else _symmetric(first)
-    model = optimize.BFGS(exception_strategy="damp_update", init_scale=scale)
-    model.initialize(axes.shape[1], "hess")
-    best, updated = (np.zeros(axes.shape[1]), value, gradient), False
+    model = _symmetric(_positive(axes.T @ information @ axes, 0.01))
+    best = np.zeros(axes.shape[1]), value, gradient
     seen = {best[0].tobytes(): (-value, -gradient @ axes)}
 
     def descent(w: Array) -> tuple[float, Array]:
-        nonlocal best, updated
+        nonlocal best, model
         if (key := w.tobytes()) not in seen:
             try:
                 value, gradient = likelihood.evaluate(start + axes @ w, likelihood.tolerance)
@@ -129,23 +126,20 @@ def _trust_region(
                 value, gradient = -math.inf, best[2]
             if not (math.isfinite(value) and np.isfinite(gradient).all()):
                 value, gradient = -math.inf, best[2]
-            elif (change := (best[2] - gradient) @ axes).any():
-                model.update(w - best[0], change)
-                updated = True
+            model = _updated(model, w - best[0], (best[2] - gradient) @ axes)
             seen[key] = -value, -gradient @ axes
             best = (w.copy(), value, gradient) if value > best[1] else best
         return seen[key]
 
     def curvature(w: Array) -> Array:
         descent(w)
-        # SciPy applies `scale` at the first update.
-        return model.get_matrix() if updated else first
+        return model
 
     def stop_if_done(_: Array) -> None:
         w, value, gradient = best
         along, z = gradient @ axes, start + axes @ w
-        gain = along @ np.linalg.lstsq(curvature(w), along)[0] / 2
-        level = gain < likelihood.gain and np.abs(along).max() < 20 * likelihood.gain**0.5
+        level = np.abs(along).max() < 20 * likelihood.gain**0.5
+        level = level and along @ np.linalg.lstsq(model, along)[0] / 2 < likelihood.gain
         if level or enough(z, value) or likelihood.near_faint(z):
             raise StopIteration
 
@@ -154,7 +148,21 @@ def _trust_region(
         descent, best[0], jac=True, hess=curvature, method="trust-exact",
         callback=stop_if_done, options=options,
     )  # fmt: skip
-    return LocalMaximum(start + axes @ best[0], *best[1:], axes @ curvature(best[0]) @ axes.T)
+    return LocalMaximum(start + axes @ best[0], *best[1:], axes @ model @ axes.T)
+
+
+def _updated(information: Array, step: Array, fall: Array) -> Array:
+    """The BFGS update for a `fall` in the gradient. Powell's damping keeps it positive."""
+    if not (fall.any() and step.any()):
+        return information
+    if not step @ information @ step > 0:  # Rounding has spoilt it.
+        information = _symmetric(_positive(information, 0.01))
+    foreseen = information @ step
+    expected, found = step @ foreseen, step @ fall
+    if found < expected / 5:
+        fall = foreseen + (fall - foreseen) * 0.8 * expected / (expected - found)
+    gained, lost = fall[:, None] * fall, foreseen[:, None] * foreseen
+    return information + gained / (step @ fall) - lost / expected
 
 
 def newton_gain(maximum: LocalMaximum) -> float:
