@@ -1,17 +1,21 @@
 """The operators on Taylor coefficients, and their transposes. Each works in place.
 
-reproduce     A(s) → A(G(s)),     G(s) = (1 − ω + ωs) e^{γ(s − 1)}
+reproduce     A(s) → A(G(s)) e^{ι(s − 1)},     G(s) = (1 − ω + ωs) e^{γ(s − 1)}
 arrive        A(s) → A(s) e^{ι(s − 1)}
 observe       A(s) → (ps)^y/y! · A^(y)((1 − p)s)
 """
 
 import numpy as np
 
-from ...numerics.arithmetic import Numbers, as_float, clear, copy, exp, plus, times
+from ...numerics.arithmetic import Numbers, as_float, clear, copy, exp, plus, scale, times
 from ...numerics.jit import jitable
 
 #: Orders beyond the likelihood's own, which give the mean and the variance.
 EXTRA = 2
+
+#: In units of z: the offspring rate, survival's derivative and the point before a step. Then q and
+#: the unit r after it.
+Step = tuple[float, float, float, float, float]
 
 
 @jitable
@@ -23,32 +27,32 @@ def _powers(out: Numbers, size: int, base: float) -> None:
 
 @jitable
 def reproduce(
-    a: Numbers, size: int, growth: float, stay: float, shift: float, v: Numbers, powers: Numbers
+    a: Numbers, size: int, step: Step, influx: float, v: Numbers, powers: Numbers
 ) -> None:
-    """A(F(s)) = Σ_m (γh)^m/m! · (θ^m A)(x + ω e^{−γq} h), where θ = s d/ds."""
+    """The result is e^{−ιq} Σ_m h^m/m! · ((γθ + ι)^m A)(x + ω e^{−γq} h), where θ = s d/ds."""
+    growth, stay, shift, q, r = step
     _powers(powers, size, stay)
     for k in range(size):
         v[k], a[k] = a[k], times(a[k], powers[k])
-    for m in range(1, size if growth else 1):
-        rate, at = growth / m, np.uint64(m)
+    if not growth:
+        arrive(a, size, influx, q, r, v, False)
+        return
+    for m in range(1, size):
+        rate, inflow, at = growth / m, influx * r / m, np.uint64(m)
         for k in range(size - m):
-            v[k] = plus(times(v[k], rate * k), times(v[k + 1], rate * shift * (k + 1)))
+            v[k] = plus(times(v[k], rate * k + inflow), times(v[k + 1], rate * shift * (k + 1)))
         for j in range(np.uint64(size - m if stay else 1)):
             a[at + j] = plus(a[at + j], times(v[j], powers[j]))
+    if influx:
+        scale(a, size, exp(a, -influx * q))
 
 
 @jitable
 def reproduce_adjoint(
-    b: Numbers,
-    size: int,
-    growth: float,
-    stay: float,
-    shift: float,
-    old: Numbers,
-    new: Numbers,
-    powers: Numbers,
+    b: Numbers, size: int, step: Step, influx: float, old: Numbers, new: Numbers, powers: Numbers
 ) -> None:
-    """The transpose of `reproduce`, by Horner's rule."""
+    """The transpose of `reproduce`, by Horner's rule. With no offspring, `influx` must be 0."""
+    growth, stay, shift, q, r = step
     _powers(powers, size, stay)
     if not growth:
         for k in range(size):
@@ -57,14 +61,17 @@ def reproduce_adjoint(
     clear(old, 0, size)
     clear(new, 0, size)
     for m in range(size - 1, -1, -1):
-        rate, at = growth / (m + 1), np.uint64(m)
-        new[0] = b[m]
+        rate, inflow, at = growth / (m + 1), influx * r / (m + 1), np.uint64(m)
+        new[0] = plus(b[m], times(old[0], inflow))
         for k in range(size - m - 1):
-            new[k + 1] = times(plus(old[k + 1], times(old[k], shift)), rate * (k + 1))
+            own = rate * (k + 1)
+            new[k + 1] = plus(times(old[k + 1], own + inflow), times(old[k], own * shift))
         for j in range(np.uint64(1), np.uint64(size - m if stay else 1)):
             new[j] = plus(new[j], times(b[at + j], powers[j]))
         old, new = new, old
     copy(b, old, size)
+    if influx:
+        scale(b, size, exp(b, -influx * q))
 
 
 @jitable

@@ -37,6 +37,7 @@ from ..chain import Smoothed
 from ..initial import initial_gradient, initial_series
 from .operators import (
     EXTRA,
+    Step,
     arrive,
     moments,
     observe,
@@ -199,10 +200,9 @@ def _sweep(
     for t in range(periods):
         size = sizes[t, 0]
         if t:
-            growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
-            swell = max(swell, growth * size)
-            reproduce(a, size, growth, stay, shift, c, d)
-            arrive(a, size, rates[t - 1, 3], q[t, 0], r[t, 0], c, False)
+            step = _step_terms(rates, t - 1, q, u, r)
+            swell = max(swell, step[0] * size)
+            reproduce(a, size, step, rates[t - 1, 3], c, d)
         copy(before[t], a, size)
         for v in range(visits):
             if y[t, v] >= 0:
@@ -264,17 +264,18 @@ def _sweep(
         # Each derivative inserts s − 1 = r z − q. Those by ω and γ act on e^{γ(s−1)} A′(F(s)).
         omega, gamma, iota = rates[t - 1, 0], rates[t - 1, 2], rates[t - 1, 3]
         qt, rt, gradient = q[t, 0], r[t, 0], out.term_gradient[site, t - 1]
-        growth, stay, shift = _step_terms(rates, t - 1, q, u, r)
+        step = _step_terms(rates, t - 1, q, u, r)
         gradient[3] = rt * as_float(dot(b, 1, message, 0, size - 1)) - qt
-        arrive(b, size, iota, qt, rt, c, True)
+        if not step[0]:  # With no offspring to come with, the immigrants take one pass, here.
+            arrive(b, size, iota, qt, rt, c, True)
+            iota = 0.0
         # With no survivors, the offspring are all but the immigrants: two means give their
         # derivative.
         by_means = omega == 0 and gamma > 0.01 and out.mean[site, t] < 1e3
         if smooth and not by_means:
             for k in range(size - 1):
                 a[k] = times(after[t - 1, k + 1], (k + 1) / r[t - 1, visits])
-            reproduce(a, size - 1, growth, stay, shift, c, d)
-            arrive(a, size - 1, gamma, qt, rt, c, False)
+            reproduce(a, size - 1, step, gamma + iota, c, d)
             d0 = as_float(dot(b, 0, a, 0, size - 1))
             d1 = as_float(dot(b, 1, a, 0, size - 1))
             d2 = as_float(dot(b, 2, a, 0, size - 2))
@@ -282,7 +283,7 @@ def _sweep(
             gradient[2] = (1 - omega * qt) * gradient[0] + omega * rt * (rt * d2 - qt * d1)
             if not math.isfinite(gradient[2]):
                 return OUT_OF_RANGE
-        reproduce_adjoint(b, size, growth, stay, shift, a, c, d)
+        reproduce_adjoint(b, size, step, iota, a, c, d)
 
     if status != DONE:
         return status
@@ -296,8 +297,7 @@ def _sweep(
 
 
 @jitable
-def _step_terms(rates: Array, t: int, q: Array, u: Array, r: Array) -> tuple[float, float, float]:
-    """In units of z: the offspring rate, survival's derivative, and the point before the step."""
-    omega, gamma = rates[t, 0], rates[t, 2]
-    barren = math.exp(-gamma * q[t + 1, 0]) if gamma else 1.0
-    return gamma * r[t + 1, 0], omega * barren * r[t + 1, 0] / r[t, -1], u[t, -1] / r[t, -1]
+def _step_terms(rates: Array, t: int, q: Array, u: Array, r: Array) -> Step:
+    omega, gamma, seen, unit = rates[t, 0], rates[t, 2], q[t + 1, 0], r[t + 1, 0]
+    barren = math.exp(-gamma * seen) if gamma and omega else 1.0
+    return gamma * unit, omega * barren * unit / r[t, -1], u[t, -1] / r[t, -1], seen, unit
