@@ -4,6 +4,7 @@ This is the recursion of `mean_field`, which is then exact, compiled for the man
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,9 @@ def score(phases: str, y: Integers, *rates: Array) -> tuple[Array, list[Array]]:
     # Copies have one layout, so that one compiled version serves.
     given = [np.array(x, float, order="C") for x in rates]
     work = np.empty((3, years))
-    _sweeps(*PHASES[phases], np.ascontiguousarray(y), *given, log_likelihood, *gradient, work)
-    if not log_likelihood.min() > -np.inf:
+    arrays: list[Any] = [np.ascontiguousarray(y), *given, log_likelihood, *gradient, work]
+    _sweeps(*PHASES[phases], *arrays)
+    if not log_likelihood.min() > -np.inf:  # After an impossible year, all is NaN.
         return np.fmax(log_likelihood, -np.inf), [np.zeros(x.shape) for x in gradient]
     return log_likelihood, gradient
 
@@ -36,7 +38,7 @@ def _times(product: float, logs: float, factor: float) -> tuple[float, float]:
     """Multiply product · e^logs by a factor, with a logarithm only where it might underflow."""
     if product * factor > 1e-200:
         return product * factor, logs
-    return 1.0, logs + math.log(product) + math.log(factor)
+    return 1.0, logs + np.log(product) + np.log(factor)
 
 
 @compiled
@@ -47,6 +49,7 @@ def _sweeps(
     by_occupancy: Array, by_survival: Array, by_colonization: Array, by_detection: Array,
     work: Array,
 ) -> None:  # fmt: skip
+    """`a` and `b` are those of `PHASES`. By year, `work` keeps π, w / L and u / L."""
     patches, years, visits = y.shape
     for i in range(patches):
         s_at, c_at = min(i, len(survival) - 1), min(i, len(colonization) - 1)
@@ -59,10 +62,10 @@ def _sweeps(
                 p = detection[p_at, min(t, detection.shape[1] - 1), min(v, detection.shape[2] - 1)]
                 found, missed = y[i, t, v] == 1, y[i, t, v] == 0
                 chance = p if found else 1 - p if missed else 1.0
-                by_detection[i, t, v] = (found - missed) / max(chance, 1e-300)
+                by_detection[i, t, v] = (int(found) - int(missed)) / max(chance, 1e-300)
                 weight, in_logs = _times(weight, in_logs, chance)
                 unseen *= 1 - found
-            if not unseen:
+            if not unseen:  # The weight is then scaled to 1.
                 product, logs = _times(product, logs + in_logs, weight)
                 weight = 1.0
             elif in_logs:
@@ -77,7 +80,7 @@ def _sweeps(
                 occupied = rest * c * (s if a else 1.0) + pi * (s if a + b else s + c * (1 - s))
                 empty = rest * (1 - c * (s if a else 1.0)) + pi * (1 - s) * (1 if a + b else 1 - c)
         log_likelihood[i] = logs + math.log(product)
-        g = 0.0
+        g = 0.0  # The derivative of log L in next year's ψ.
         for t in range(years - 1, -1, -1):
             pi, by_pi = work[0, t], 0.0
             if t < years - 1:

@@ -202,7 +202,7 @@ def where_used(parameter: Parameter, shape: tuple[int, ...], counts: Counts) -> 
 def _frame(values: Mapping[str, NDArray[Any]], rows: NDArray[np.bool_]) -> pd.DataFrame:
     columns = {name: np.broadcast_to(x, rows.shape)[rows] for name, x in values.items()}
     text = {name: pd.Series(x, dtype=object) for name, x in columns.items() if x.dtype.kind in "OU"}
-    return pd.DataFrame(columns | text, index=pd.RangeIndex(np.count_nonzero(rows)), copy=False)
+    return pd.DataFrame(columns | text, index=pd.RangeIndex(int(rows.sum())), copy=False)
 
 
 def refuse_at(faults: NDArray[np.bool_], counts: Counts, message: str) -> None:

@@ -118,6 +118,8 @@ CASES = [
     "sp.StagePopulation.juvenile_adult().log_likelihood([[[[1, 2]], [[2, 1]]]], births=0.5, "
     "abundance_juvenile=1, abundance_adult=2, maturing=0.3, survival_juvenile=0.5, "
     "survival_adult=0.7, detection_juvenile=0.8, detection_adult=0.8)",
+    "sp.PatchOccupancy().gradient([[[1, 0], [0, 0]]], occupancy=0.5, survival=0.8, "
+    "colonization=0.3, detection=0.6)['detection'].item()",
 ]
 
 

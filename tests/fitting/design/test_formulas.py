@@ -1,6 +1,7 @@
 """Formulas: their meaning beside R's, their advice, their limits, and their page."""
 
 import doctest
+import itertools
 import re
 import warnings
 from pathlib import Path
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 import spomlib as sp
 from spomlib.fitting import estimation
+from spomlib.fitting.design import formulas
 from spomlib.fitting.design.formula_warnings import formula_warnings
 from spomlib.fitting.design.formulas import Formula
 from spomlib.fitting.estimation import build_likelihood
@@ -64,6 +66,40 @@ def test_values_at_the_survey_and_at_a_part_of_it(text, expected):
     formula, _, columns, _ = design(text)
     assert columns[:, 1] == pytest.approx(expected.to_numpy())
     assert formula.matrix(SITES[2:4])[1] == pytest.approx(columns[2:4])
+
+
+def test_plain_numbers_give_the_columns_that_formulaic_does(monkeypatch):
+    frame = SITES.assign(n=np.arange(len(SITES)), Intercept=SITES["p"], **{"x:z": SITES["p"]})
+    texts = ["x * z * n", "0 + z:x + scale(p)", "x + offset(log(p))", "(x + z + p)^2 - x", "x / z"]
+    texts += ["Intercept + x", "`x:z` + x:z", "2:x", "I(x > 0):z", "poly(x, 2) + z", "hab:x", "0"]
+    real, direct = formulas.plain_products, []
+
+    def made(text, version):
+        formula = Formula(f"~ {text}", list(frame), version)
+        whole, part = formula.matrix(frame), formula.matrix(frame[2:5])
+        return [*whole, *part, formula.absolute, formula.offsets, formula.advice]
+
+    def watched(*given):
+        direct.append(real(*given))
+        return direct[-1]
+
+    for text, version in itertools.product(texts, (1, 2, 3)):
+        monkeypatch.setattr(formulas, "plain_products", watched)
+        ours = made(text, version)
+        monkeypatch.setattr(formulas, "plain_products", lambda *_: {})
+        for a, b in zip(ours, made(text, version), strict=True):
+            if isinstance(a, np.ndarray):
+                np.testing.assert_allclose(a, b, rtol=1e-15, strict=True)
+            else:
+                np.testing.assert_equal(a, b)
+    assert all(direct[:15]) and not any(direct[-15:])
+
+
+def test_equal_formulas_learn_from_their_own_surveys():
+    for text in ("scale(x)", "scale(x) + hab"):
+        first, _, columns, _ = design(text)
+        assert design(text, SITES[:9])[2][:, 1].mean() == pytest.approx(0)
+        assert first.matrix(SITES[:9])[1] == pytest.approx(columns[:9])
 
 
 NAMES = ["Intercept", "covariate_0_", "offset", "offset(z)", "C", "I", "T", "TRUE", "pi", "np"]

@@ -142,6 +142,39 @@ def test_without_coordinates_the_filter_and_its_smoother_are_exact(case):
     assert model.posterior(y, **rates).mean == pytest.approx((laws @ z).T, abs=1e-11)
 
 
+@given(cases, st.integers(1, 4))
+def test_without_coordinates_the_score_against_whole_matrices(case, years):
+    options, y, rates = example(*case, years=years)
+    model, rng = sp.PatchOccupancy(phases=options["phases"]), np.random.default_rng(case[0])
+    own = {p.name: rates[p.name] for p in model.parameters}
+    # Each rate varies along some of its axes only.
+    own = {k: x[tuple(slice(rng.choice([1, None])) for _ in x.shape)] for k, x in own.items()}
+
+    def exact(**moved):
+        full = {k: np.broadcast_to(x, rates[k].shape) for k, x in (own | moved).items()}
+        return by_matrices(options, y, rates | full | {"beta": 0 * rates["beta"]})[0]
+
+    assert model.score(*model.ready(y, own)[1:]).log_likelihood.sum() == pytest.approx(exact())
+    for name, slope in model.gradient(y, **own).items():
+        step = rng.normal(size=slope.shape)
+        up, down = (exact(**{name: own[name] + h * step}) for h in (1e-6, -1e-6))
+        assert np.sum(slope * step) == pytest.approx((up - down) / 2e-6, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "detection"), [((3000, 1), 0.5), ((2, 3000), 0.5), ((4, 3), 1e-250), ((4, 3), 1)]
+)
+def test_without_coordinates_the_score_of_unlikely_or_impossible_histories(shape, detection):
+    y = np.random.default_rng(0).integers(2, size=(3, *shape))
+    y[:, 0, 0], y[:, 0, -1], y[1] = 1, 0, 0
+    rates = dict(occupancy=0.4, survival=0.7, colonization=0.2, detection=detection)
+    model, survey, values = sp.PatchOccupancy().ready(y, rates)
+    found, gradient = model.score(survey, values)
+    assert found == pytest.approx(model.by_site(survey, values), rel=1e-12)
+    assert np.isinf(found).tolist() == [detection == 1, False, detection == 1]
+    assert all(np.isfinite(x).all() for x in gradient.values())
+
+
 @given(cases)
 def test_the_mean_field_smoother_is_exact_for_one_uncertain_state(case):
     options, _, rates = example(*case, patches=6, detection=1.0)
