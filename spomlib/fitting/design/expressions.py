@@ -227,6 +227,7 @@ class Expressions:
 
     def _call(self, node: ast.Call, values: list[Any], named: Any, frame: pd.DataFrame) -> Any:
         from formulaic.transforms import TRANSFORMS
+        from formulaic.utils.stateful_transforms import stateful_eval
 
         name = self._called(node).removeprefix("np.")
         learnt = self._learnt.setdefault(ast.dump(node), {})
@@ -254,9 +255,13 @@ class Expressions:
             self._spend_on_basis(name, x, rest, named, len(frame))
             if self._corrected and np.ndim(named.get("knots")) == 1:
                 named["knots"] = sorted(named["knots"])
+        if name == "scale" and type(x) is np.ndarray and x.ndim == 1 and not (rest or named):
+            # The commonest call, for which formulaic would first compile an expression.
+            x = x - learnt.setdefault("mean", x.sum() / len(x))
+            return x / learnt.setdefault("sd", np.sqrt(np.sum(x**2) / (len(x) - 1)))
         if name in _SCALINGS + _BASES:
-            transforms: Any = TRANSFORMS
-            return transforms[name](x, *rest, _state=learnt, **named)
+            call = {"f": TRANSFORMS[name], "given": [x, *rest], "named": named}
+            return stateful_eval("f(*given, **named)", call, None, learnt, None)
         if self._called(node) == "log" and self.spelling.version > 1:
             return _log(x, *rest, **named)
         if (rest or named) and name not in _PLAIN:

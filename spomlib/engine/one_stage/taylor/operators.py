@@ -7,7 +7,7 @@ observe       A(s) → (ps)^y/y! · A^(y)((1 − p)s)
 
 import numpy as np
 
-from ...numerics.arithmetic import Numbers, as_float, clear, copy, exp, plus, scale, times
+from ...numerics.arithmetic import Numbers, as_float, clear, exp, plus, scale, times
 from ...numerics.jit import jitable
 
 #: Orders beyond the likelihood's own, which give the mean and the variance.
@@ -29,49 +29,44 @@ def _powers(out: Numbers, size: int, base: float) -> None:
 def reproduce(
     a: Numbers, size: int, step: Step, influx: float, v: Numbers, powers: Numbers
 ) -> None:
-    """The result is e^{−ιq} Σ_m h^m/m! · ((γθ + ι)^m A)(x + ω e^{−γq} h), where θ = s d/ds."""
+    """The result is e^{−ιq} Σ_m h^m/m! · ((γθ + ι)^m A)(x + ω e^{−γq} h), where θ = s d/ds.
+
+    With no offspring it leaves out the immigrants, since `arrive` then brings them in sooner.
+    """
     growth, stay, shift, q, r = step
     _powers(powers, size, stay)
     for k in range(size):
         v[k], a[k] = a[k], times(a[k], powers[k])
-    if not growth:
-        arrive(a, size, influx, q, r, v, False)
-        return
-    for m in range(1, size):
+    for m in range(1, size if growth else 1):
         rate, inflow, at = growth / m, influx * r / m, np.uint64(m)
         for k in range(size - m):
             v[k] = plus(times(v[k], rate * k + inflow), times(v[k + 1], rate * shift * (k + 1)))
         for j in range(np.uint64(size - m if stay else 1)):
             a[at + j] = plus(a[at + j], times(v[j], powers[j]))
-    if influx:
+    if growth and influx:
         scale(a, size, exp(a, -influx * q))
 
 
 @jitable
 def reproduce_adjoint(
-    b: Numbers, size: int, step: Step, influx: float, old: Numbers, new: Numbers, powers: Numbers
+    b: Numbers, size: int, step: Step, influx: float, v: Numbers, powers: Numbers
 ) -> None:
-    """The transpose of `reproduce`, by Horner's rule. With no offspring, `influx` must be 0."""
+    """The transpose of `reproduce`, by Horner's rule."""
     growth, stay, shift, q, r = step
     _powers(powers, size, stay)
-    if not growth:
-        for k in range(size):
-            b[k] = times(b[k], powers[k])
-        return
-    clear(old, 0, size)
-    clear(new, 0, size)
-    for m in range(size - 1, -1, -1):
+    one, v[size] = np.uint64(1), 0
+    for m in range(size - 1 if growth else -1, -1, -1):
+        # The partial result is v[m:size], which grows downwards.
         rate, inflow, at = growth / (m + 1), influx * r / (m + 1), np.uint64(m)
-        new[0] = plus(b[m], times(old[0], inflow))
-        for k in range(size - m - 1):
-            own = rate * (k + 1)
-            new[k + 1] = plus(times(old[k + 1], own + inflow), times(old[k], own * shift))
-        for j in range(np.uint64(1), np.uint64(size - m if stay else 1)):
-            new[j] = plus(new[j], times(b[at + j], powers[j]))
-        old, new = new, old
-    copy(b, old, size)
-    if influx:
-        scale(b, size, exp(b, -influx * q))
+        v[m] = plus(b[m], times(v[m + 1], inflow))
+        for k in range(one, np.uint64(size - m)):
+            own, i = rate * k, at + k
+            v[i] = plus(times(v[i + one], own + inflow), times(v[i], own * shift))
+        for k in range(one, np.uint64(size - m if stay else 1)):
+            v[at + k] = plus(v[at + k], times(b[at + k], powers[k]))
+    none = exp(b, -influx * q)
+    for k in range(size):
+        b[k] = times(v[k], none) if growth else times(b[k], powers[k])
 
 
 @jitable

@@ -32,7 +32,7 @@ from ...numerics.arithmetic import (
     times,
     total,
 )
-from ...numerics.jit import compiled, jitable, without_allocation
+from ...numerics.jit import compiled, inline_in_caller, jitable
 from ..chain import Smoothed
 from ..initial import initial_gradient, initial_series
 from .operators import (
@@ -118,8 +118,7 @@ def forward_backward(
                 work, on_lattice = work + float(sizes[t, 0]) ** 2, on_lattice + 200 * abundance[t]
             affordable = periods * float(width) < MAX_CELLS / 4 and work < MAX_WORK / 10
             if affordable and (insist or work <= max(on_lattice, 200.0**2 * periods)):
-                space = np.empty((2 * periods + 4, width + 1), plan.factors.dtype)
-                status = _sweep(model, site, plan, space, np.empty(width), out, tolerance, smooth)
+                status = _sweep(model, site, plan, width, out, tolerance, smooth)
             else:
                 status = FOR_THE_LATTICE
         out.status[site] = status
@@ -172,13 +171,12 @@ def _look_ahead(
     return True
 
 
-@without_allocation
+@inline_in_caller
 def _sweep(
     model: LinearChain,
     site: int,
     plan: Expansions,
-    space: Numbers,
-    weights: Array,
+    width: int,
     out: Smoothed,
     tolerance: float,
     smooth: bool,
@@ -189,6 +187,7 @@ def _sweep(
     q, u, sizes, later = plan.q, plan.u, plan.sizes, plan.later
     y, p, rates = model.y[site], model.detection[site], model.rates[site]
     mean, shape = model.first[site, 0], model.first[site, 1]
+    space = np.empty((2 * periods + 4, width + 1), plan.factors.dtype)
     a, b, c, d = space[0], space[1], space[2], space[3]
     before, after = space[4 : 4 + periods], space[4 + periods :]
     r, enough, factors = plan.r, plan.enough, plan.factors
@@ -203,6 +202,8 @@ def _sweep(
             step = _step_terms(rates, t - 1, q, u, r)
             swell = max(swell, step[0] * size)
             reproduce(a, size, step, rates[t - 1, 3], c, d)
+            if not step[0]:
+                arrive(a, size, rates[t - 1, 3], q[t, 0], r[t, 0], c, False)
         copy(before[t], a, size)
         for v in range(visits):
             if y[t, v] >= 0:
@@ -227,7 +228,7 @@ def _sweep(
         return DONE
 
     # The adjoint b is scaled so that its product with the message is 1 throughout.
-    clear(b, 0, len(b))
+    clear(b, 0, width + 1)
     b[0], status, by_means = 1, DONE, False
     for t in range(periods - 1, -1, -1):
         scale(b, sizes[t, visits], factors[t])
@@ -266,9 +267,8 @@ def _sweep(
         qt, rt, gradient = q[t, 0], r[t, 0], out.term_gradient[site, t - 1]
         step = _step_terms(rates, t - 1, q, u, r)
         gradient[3] = rt * as_float(dot(b, 1, message, 0, size - 1)) - qt
-        if not step[0]:  # With no offspring to come with, the immigrants take one pass, here.
+        if not step[0]:
             arrive(b, size, iota, qt, rt, c, True)
-            iota = 0.0
         # With no survivors, the offspring are all but the immigrants: two means give their
         # derivative.
         by_means = omega == 0 and gamma > 0.01 and out.mean[site, t] < 1e3
@@ -283,12 +283,12 @@ def _sweep(
             gradient[2] = (1 - omega * qt) * gradient[0] + omega * rt * (rt * d2 - qt * d1)
             if not math.isfinite(gradient[2]):
                 return OUT_OF_RANGE
-        reproduce_adjoint(b, size, step, iota, a, c, d)
+        reproduce_adjoint(b, size, step, iota, c, d)
 
     if status != DONE:
         return status
     copy(orders, enough, periods)
-    weights = weights[: sizes[0, 0]]
+    weights = np.empty(sizes[0, 0])
     for k in range(len(weights)):
         weights[k] = as_float(times(b[k], before[0, k]))
     by_mean, by_shape = initial_gradient(weights, 0, model.initial, mean, shape, q[0, 0])
