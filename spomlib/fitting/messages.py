@@ -20,6 +20,11 @@ def state_name(model: Smoothable) -> str:
     return "occupancy" if model.ceiling < math.inf else "abundance"
 
 
+def interval_name(priors: object) -> str:
+    """What a message calls the interval of an estimate, in a fit with or without priors."""
+    return "credible interval" if priors else "confidence interval"
+
+
 def as_option(rate: str, formula: str) -> str:
     """A formula as a user types it in a call."""
     return f"{rate}={formula!r}" if '"' in formula else f'{rate}="{formula}"'
