@@ -113,11 +113,12 @@ def one_survey(name: str, seed: int, shares: dict[str, Any]) -> pd.DataFrame:
         together = total.reshape(len(total), -1).sum(axis=1)
         slope = np.polyfit(np.arange(len(total)), np.log(together), 1)[0]
         tables = {
-            "total": fit.abundance(total=True).rename(columns={"mean": "estimate"}),
             "index": fit.index().iloc[1:],
             "trend": fit.trend().to_frame().T,
             **{share: getattr(fit, share)() for share in shares},
         }
+        if fit.converged:  # Otherwise it has warned that there is no total.
+            tables["total"] = fit.abundance(total=True).rename(columns={"mean": "estimate"})
     truth = {"total": total.ravel(), "index": together[1:] / together[0], "trend": np.exp(slope)}
     return pd.concat(x.assign(of=of, truth=(truth | shares)[of]) for of, x in tables.items())
 

@@ -75,3 +75,10 @@ def test_a_poor_start_or_one_from_other_counts_does_no_harm(counts, nested, dete
 def test_a_bad_start_is_named(counts, start, message):
     with pytest.raises(ValueError, match=message):
         MODEL.fit(counts, start=start)
+
+
+def test_a_search_leaves_a_boundary_that_is_no_maximum():
+    rows = "201321 331312 122112 875454 112222 134442"
+    y = np.array([list(map(int, row)) for row in rows.split()])[..., None]
+    fit, held = (sp.OpenPopulation().fit(y, detection=0.5, survival=x) for x in ("~ 1", 0.98))
+    assert fit.log_likelihood >= held.log_likelihood and fit.rates["survival"] < 0.99

@@ -125,7 +125,7 @@ def test_formulas_as_an_r_user_types_them(survey, name, formula, plain):
         ("~ I(!x)", "!x is x == 0"),
         ("~ x / 100", r"inside I\(\)"),
         ("~ .", "name its covariates"),
-        ("~ I(x^2) + (1|x)", "holds measurements"),
+        ("~ I(x^2) + (x|site)", "random effect that is not supported"),
         ("~ water-depth", "`water-depth` in backticks"),
     ],
 )

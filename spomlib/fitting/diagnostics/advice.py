@@ -11,7 +11,7 @@ from ..design.predictor import LINKS, Predictor
 from ..messages import as_option, interval_name, state_name
 from ..random_effects.intercepts import MAX_SHARED
 from ..random_effects.marginal import MarginalLikelihood
-from .identifiability import MLE
+from .identifiability import MLE, about_trend
 from .misfit import GROUPS, Diagnostic
 
 #: The ratio between the ends of detection's confidence interval that puts abundance in doubt.
@@ -156,8 +156,7 @@ def _known_detection(
             f"give {them} a prior: on the {own[0].parameter.link} scale, priors={{{example}}} says "
             f"{low:.2g} to {high:.2g}."
         )
-    cancels = " An index or a trend, in which detection cancels, is far less affected."
-    return text + cancels * (len(likelihood.survey.counts.periods) > 1)
+    return text + about_trend(likelihood)
 
 
 def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:

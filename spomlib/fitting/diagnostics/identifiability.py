@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from spomlib.common.types import Array
 
-from ..design.predictor import Predictor
+from ..design.predictor import Predictor, variables_of
 from ..likelihood import Likelihood
 from ..messages import interval_name, state_name
 from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
@@ -91,8 +91,7 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             f"abundance runs to infinity as {faint[0]} runs to 0: the likelihood keeps rising, or "
             "stays level, as far as it was followed. Only the product of the two is identifiable "
             "from these counts, so use neither estimate. A truncation bound would hide this."
-            + " An index or a trend, in which detection cancels, may still be reported."
-            * (years > 1)
+            + about_trend(likelihood)
         )
     elif tangled:
         cause = "separate" if len(tangled) > 1 or "," in tangled[0] else "determine"
@@ -119,6 +118,20 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
         )
     log_likelihood = maximum.log_likelihood - likelihood.log_prior(maximum.z)[0]
     return MLE(beta, log_likelihood, covariance, flat, notes.tolist(), converged, warnings)
+
+
+def about_trend(likelihood: Likelihood) -> str:
+    """What a doubt about detection means for the index, if the survey has one."""
+    known = variables_of(likelihood.survey.counts)
+    if known["year"].size < 2:
+        return ""
+    formulas = (p.formula for p in likelihood.predictors if p.parameter.role == "detection")
+    shapes = (known[name].shape for x in formulas for name in x.variables + x.groups)
+    if any(sites == 1 < years for sites, years, _ in shapes):
+        return (
+            " Since detection differs between years here, the index and the trend are in doubt too."
+        )
+    return " An index or a trend, in which detection cancels, is far less affected."
 
 
 def _end_reached(predictor: Predictor, beta: Array) -> str | None:

@@ -72,17 +72,25 @@ def maximize(
         eta = rates_at[in_beta]
         if predictor.terms != ["Intercept"] or abs(eta[0]) < EXTREME + 2:
             continue
-        if maximum.information[in_z, in_z].item() > 1:  # Far out, but well determined.
-            continue
         move = np.zeros(len(start))
         move[in_z] = (np.sign(eta) * (EXTREME - 1) - eta) / predictor.basis[0, 0]
         free = within is None or np.allclose(within @ (move @ within), move)
         pull = maximum.gradient @ move / np.abs(move).max()
         pull *= math.exp(min(abs(eta[0]), 700) - EXTREME)
-        if free and pull > 1e-3 and not enough(maximum.z, maximum.log_likelihood):
+        promising = free and pull > 1e-3 and not enough(maximum.z, maximum.log_likelihood)
+        if promising and _is_flat(likelihood, maximum, move / np.abs(move).max()):
             again = _settled(likelihood, maximum.z + move, None, within, enough)
             maximum = max(maximum, again, key=lambda found: found.log_likelihood)
     return maximum
+
+
+def _is_flat(likelihood: Likelihood, maximum: LocalMaximum, unit: Array) -> bool:
+    """A rate may be far out, yet well determined. The running curvature is too stale to tell."""
+    try:
+        _, gradient = likelihood.evaluate(maximum.z + _ROUGH_STEP * unit, likelihood.tolerance)
+    except ValueError:
+        return False
+    return bool((maximum.gradient - gradient) @ unit < _ROUGH_STEP)
 
 
 def _settled(

@@ -59,7 +59,9 @@ def widened(solution: Solution, measure: Measure, quantile: float, reach: Array)
         squared = squared + quantile**2 * _ON_THE_WAY * more
     lopsided = np.diag(mle.covariance) > _VAGUE**2 * (likelihood.basis**2).sum(axis=1)
     logits = [p.parameter.link == "logit" for p in likelihood.predictors for _ in p.terms]
-    for i in np.flatnonzero(lopsided & logits & (likelihood.model.ceiling == 1)).tolist():
+    for i in np.flatnonzero(
+        lopsided & np.array(logits, bool) & (likelihood.model.ceiling == 1)
+    ).tolist():
         for end in () if mle.notes[i] else (-quantile, quantile):
             apart, variance, _ = _change(found, measure(_profile_end(solution, i, end, True)))
             squared = np.maximum(squared, (apart > 0) * (apart**2 + quantile**2 * variance))

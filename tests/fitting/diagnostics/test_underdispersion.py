@@ -63,6 +63,9 @@ def test_a_low_detection_is_told_even_where_its_interval_is_narrow():
     lower, upper = fit.summary().loc["detection", ["natural_lower", "natural_upper"]].iloc[0]
     assert upper / lower < 3
     assert any("barely identified" in message for message in fit.warnings)
+    assert any("far less affected" in message for message in fit.warnings)
+    drifting = sp.OpenPopulation().fit(counts, detection="~ year")
+    assert any("the trend are in doubt too" in message for message in drifting.warnings)
     known = sp.OpenPopulation().fit(counts, priors={"detection": stats.norm(logit(0.06), 0.1)})
     assert not any("barely identified" in message for message in known.warnings)
 
