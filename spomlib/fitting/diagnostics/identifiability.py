@@ -13,7 +13,7 @@ from spomlib.common.types import Array
 
 from ..design.predictor import Predictor, variables_of
 from ..likelihood import Likelihood
-from ..messages import interval_name, state_name
+from ..messages import state_name
 from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
 from ..random_effects.marginal import MarginalLikelihood
 
@@ -62,7 +62,6 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < 0.01
         ]
 
-    interval, years = interval_name(likelihood.priors), len(likelihood.survey.counts.periods)
     weak = ' With priors="weak" it stays inside its range.' * (not likelihood.priors)
     notes, warnings, tangled = np.full(len(beta), "", dtype=object), [], []
     for predictor, in_beta, in_z in likelihood.blocks():
