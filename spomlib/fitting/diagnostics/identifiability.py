@@ -62,6 +62,7 @@ def diagnose(likelihood: MarginalLikelihood, maximum: LocalMaximum, rival: float
             if p.parameter.role == "detection" and rates[p.parameter.name][p.used].mean() < 0.01
         ]
 
+    interval = interval_name(likelihood.priors)
     weak = ' With priors="weak" it stays inside its range.' * (not likelihood.priors)
     notes, warnings, tangled = np.full(len(beta), "", dtype=object), [], []
     for predictor, in_beta, in_z in likelihood.blocks():
