@@ -41,9 +41,10 @@ def trajectory(
             color, marker = colors[number % len(colors)], "os^Dv"[number % 5]
             label = _literal(stage) if table is past else None if "stage" in table else "forecast"
             ax.plot(rows["year"], rows["mean"], line.replace("o", marker), color=color, label=label)
-            ax.fill_between(
-                rows["year"], rows["lower"], rows["upper"], color=color, alpha=shade, lw=0
-            )
+            upper = rows["upper"].replace(np.inf, top := 2 * table["mean"].max())
+            ax.fill_between(rows["year"], rows["lower"], upper, color=color, alpha=shade, lw=0)
+            if np.isinf(rows["upper"]).any():  # An open interval runs off the top.
+                ax.set_ylim(top=top)
     ax.set_ylim(bottom=0)
     if "stage" in past or future is not None:
         ax.legend()

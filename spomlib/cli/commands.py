@@ -206,7 +206,7 @@ def _as_data(found: Fit, about_file: list[str], refits: pd.DataFrame | None) -> 
 
 
 def _answers_as_data(found: Fit, answers: findings.Findings) -> dict[str, Any]:
-    data: dict[str, Any] = dict.fromkeys([*findings.ANSWERS, "aicc", "priors"])
+    data: dict[str, Any] = dict.fromkeys([*findings.ANSWERS, "aicc", "priors", "total"])
     for name in data.keys() & answers.data.keys():
         x = answers.data[name]
         data[name] = _records(x) if x.ndim == 2 else _records(x.to_frame().T)[0]

@@ -1,6 +1,7 @@
 """What `spomlib fit` tells beyond the estimates: the trend and its kin, and any forecast."""
 
 import argparse
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -120,9 +121,14 @@ def answers(fit: Any, *, by_year: bool) -> Findings:
         )
     elif len(years) == 1:
         table = found.add_answer(fit, "total", lambda: fit.abundance(total=True))
-        found.lines += [
-            f"In this one season, {total}{f' of stage {row.stage}' if 'stage' in table else ''} "
-            f"was {row.mean:,.0f} (95% credible interval {row.lower:,} to {row.upper:,})."
-            for row in (() if table is None else table.itertuples())
-        ]
+        doubted = any("Do not report the total" in text for text in fit.warnings)
+        for row in () if table is None else table.itertuples():
+            what = total + (f" of stage {row.stage}" if "stage" in table else "")
+            value = (
+                f"was {row.mean:,.0f} (95% credible interval {row.lower:,} to {row.upper:,.0f})"
+                if row.sd < math.inf
+                else f"was at least {row.lower:,}. The counts cannot tell how many more"
+            )
+            caution = " Do not report this: see the warning above." * doubted
+            found.lines.append(f"In this one season, {what} {value}.{caution}")
     return found

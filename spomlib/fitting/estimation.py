@@ -50,7 +50,7 @@ def maximum_likelihood(
             raise
         likelihood, mle, checks = solution.likelihood, solution.mle, solution.checks
     cautions = model.cautions(likelihood.survey, likelihood.fixed)
-    mle.warnings[:] = [*left_out, *cautions, *advice.bounded_priors(likelihood), *mle.warnings]
+    mle.warnings[:] = [*left_out, *cautions, *advice.doubtful_priors(likelihood), *mle.warnings]
     mle.warnings.extend(advice.weak_detection(likelihood, mle))
     mle.warnings.extend(advice.warnings_of(likelihood, checks))
     solution.warn(stacklevel=3)

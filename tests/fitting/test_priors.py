@@ -190,3 +190,11 @@ def test_rates_and_stages_named_start_and_priors_keep_working():
     assert "priors: weak" in repr(model.fit(counts, start=fit, priors="weak", **rates))
     stages = sp.StagePopulation(["start"], transition=[["start"]], fecundity=[["priors"]])
     assert stages.fit(counts, start=0.3, priors="~ 1", detection_start=0.5).rates["start"] == 0.3
+
+
+def test_a_prior_on_an_intercept_far_from_the_data_is_questioned(survey):
+    priors, model = {"detection": stats.norm(0, 0.5)}, sp.OpenPopulation()
+    with pytest.warns(sp.FitWarning, match=r"where year is 0.*write center\(year\) for year"):
+        model.fit(survey, detection="~ year", priors=priors)
+    centred = model.fit(survey, detection="~ center(year)", priors=priors)
+    assert not any("prior" in message for message in centred.warnings)

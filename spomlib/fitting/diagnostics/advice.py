@@ -191,11 +191,21 @@ def weak_detection(likelihood: MarginalLikelihood, mle: MLE) -> list[str]:
     return []
 
 
-def bounded_priors(likelihood: MarginalLikelihood) -> Iterator[str]:
-    """A beta or a gamma distribution is seldom meant for a logit or a logarithm."""
+def doubtful_priors(likelihood: MarginalLikelihood) -> Iterator[str]:
+    """Priors that seldom say what was meant: on an intercept far from the data, or on the rate."""
     for prior in likelihood.priors.own:
         (rate, term), (low, high) = prior.name, prior.distribution.support()
         (predictor,) = (p for p in likelihood.predictors if p.parameter.name == rate)
+        columns = predictor.columns[predictor.used]
+        far = np.abs(columns).min(axis=0) > np.ptp(columns, axis=0)
+        far &= np.ptp(columns, axis=0) > 0
+        if term in predictor.formula.absolute and far.any():
+            covariate = predictor.terms[far.argmax()]
+            yield (
+                f"the prior {prior} is for {rate} where {covariate} is 0, far outside the survey's "
+                "values. It then holds down the slope, and any trend may be wrong. In the formula "
+                f"of {rate}, write center({covariate}) for {covariate}."
+            )
         if term in predictor.formula.absolute and low >= 0:
             least, most = predictor.inverse(np.array([low, high]))
             yield (

@@ -12,10 +12,10 @@ from spomlib.common.arguments import tails
 from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 
-from ..diagnostics.identifiability import BOUNDARY
+from ..diagnostics.identifiability import BOUNDARY, RUNAWAY
 from ..messages import FitWarning
 from ..solution import Solution, remembered
-from ..uncertainty.derived import off_boundary, shifts
+from ..uncertainty.derived import is_arbitrary, off_boundary, shifts
 
 #: Past this abundance at a site, the estimates' error may outweigh the posterior's spread.
 _LARGE = 100
@@ -48,15 +48,28 @@ def by_site(solution: Solution, level: float) -> pd.DataFrame:
 
 
 def in_total(solution: Solution, level: float) -> pd.DataFrame:
-    """The exact distribution at the estimates, times a log-normal factor for their error."""
+    """The exact distribution at the estimates, times a log-normal factor for their error.
+
+    A total that the counts cannot determine has only the limits that are certain.
+    """
     probabilities = tails(level)
     solution.repeat_grave_warnings()
     model, counts = solution.likelihood.model, solution.counts
     total = solution.posterior().sum_sites()
     mean = total.mean[0]
+    least = model.certain(solution.likelihood.survey).sum(axis=0)
+    most, axes = model.ceiling * len(counts.sites), {"year": counts.periods, "stage": model.stages}
+
+    def logarithm(point: Array) -> Array:
+        return np.log1p(solution.posterior(point).mean.sum(axis=0))
+
+    unknown = np.full(mean.shape, RUNAWAY in solution.mle.notes) | is_arbitrary(solution, logarithm)
+    most = int(most) if most < np.inf else most
+    limits = {"sd": np.inf, "lower": least.astype(np.int64), "upper": most}
+    if unknown.all():
+        return table(axes, mean=mean, **{x: np.full(mean.shape, limits[x]) for x in limits})
     spread = (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
     # Animals that were counted are certain. With one stage, only the others are scaled.
-    least = model.certain(solution.likelihood.survey).sum(axis=0)
     seen = least * (model.stages is None)
     normal, ends = ndtri((np.arange(201) + 0.5) / 201), np.empty((2, *mean.shape))
     for index, marginal in np.ndenumerate(total.marginals[0]):
@@ -73,9 +86,11 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
         below, above = after = off_boundary(solution, _moments, quantile, before)
         ends = np.array([mean - below, mean + above])
         spread += (after**2 - before**2).clip(min=0).max(axis=0) / quantile**2
-    lower, upper = ends.clip(least, model.ceiling * len(counts.sites)).round().astype(np.int64)
-    axes = {"year": counts.periods, "stage": model.stages}
-    return table(axes, mean=mean, sd=np.sqrt(total.variance[0] + spread), lower=lower, upper=upper)
+    lower, upper = ends.clip(least, most).round().astype(np.int64)
+    found = {"sd": np.sqrt(total.variance[0] + spread), "lower": lower, "upper": upper}
+    if unknown.any():
+        found = {x: np.where(unknown, limits[x], found[x]) for x in found}
+    return table(axes, mean=mean, **found)
 
 
 @remembered

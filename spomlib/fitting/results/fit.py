@@ -124,7 +124,8 @@ class Fit(Estimates):
         empty one. By site, the estimates are taken as known, with a warning if large counts make
         that unsafe. In the `total` over sites their error matters more than the posterior's spread,
         so there it is included: by the delta method, and for a rate on its boundary by the profile
-        likelihood.
+        likelihood. A total that is not identifiable runs from the number seen to infinity, or to
+        every patch. It is over all the survey's sites, even one that has no count.
 
         Parameters
         ----------

@@ -15,14 +15,10 @@ import pandas as pd
 from spomlib.common.progress import progress
 from spomlib.common.types import Array, Mask
 
-from ..diagnostics.identifiability import INSEPARABLE
 from ..messages import FitWarning
 from ..solution import Solution, remembered
-from ..uncertainty.derived import shifts, widened
+from ..uncertainty.derived import is_arbitrary, shifts, widened
 from .prediction import normal_quantile
-
-#: The change in a logarithm, for a unit step along a flat direction, that leaves it undetermined.
-_SHARE = 0.003
 
 #: What stands for a total of 0, so that it has a logarithm.
 _NONE = 1e-100
@@ -71,7 +67,10 @@ def _ratios(solution: Solution, contrasts: Array, level: float) -> Array:
         variance = np.einsum("it,ts,is->i", weights, covariance, weights)
         return contrasts @ np.log(total), variance.clip(min=0)
 
-    open_ended = _open_ends(solution, contrasts, quantile) | _undetermined(solution, contrasts)
+    def logarithms(point: Array) -> Array:
+        return contrasts @ np.log(_mean_totals(solution, point).clip(min=_NONE))
+
+    open_ended = _open_ends(solution, contrasts, quantile) | is_arbitrary(solution, logarithms)
     middle, variance = measure(solution)
     reach = widened(solution, measure, quantile, quantile * np.sqrt(variance))
     below, above = np.where(open_ended, np.inf, reach)
@@ -92,9 +91,14 @@ def _open_ends(solution: Solution, contrasts: Array, quantile: float) -> Mask:
             f"the total is 0 in {years[gone][0]}, so it gives no ratio: use other years"
         )
     if (doubtful := needed & empty).any():
+        year = doubtful.argmax()
         message = (
-            f"none were seen in {years[doubtful][0]}, and the total may be 0 then, so the interval "
-            "is open. Use other years."
+            f"none were seen in {years[year]}, and the total may be 0 then, so the interval is "
+            "open. Use other years."
+            if solution.likelihood.survey.made[:, year].any()
+            else f"{years[year]} was not surveyed, and this model says too little of its total, so "
+            "the interval is open. Use other years. Or, if a formula has C(year), put (1|year) in "
+            "its place, which ties that year to the others."
         )
         warnings.warn(message, FitWarning, stacklevel=5)
     return np.array([(sign * contrasts[:, empty] > 0).any(axis=1) for sign in (1, -1)])
@@ -120,14 +124,3 @@ def _totals(solution: Solution) -> tuple[Array, Array]:
     moved = shifts(partial(_mean_totals, solution), solution.estimate, solution.error_axes)
     covariance = (within + within.T) / 2 + (apart.T * weight) @ apart + moved.T @ moved
     return (weight @ mean).clip(min=_NONE), covariance
-
-
-def _undetermined(solution: Solution, contrasts: Array) -> Mask:
-    """Which contrasts take other values at other coefficients that fit as well."""
-    mle, shared = solution.mle, len(solution.effects.shared_mode)
-    if INSEPARABLE not in mle.notes:
-        return np.zeros(len(contrasts), bool)
-    lengths = np.linalg.norm(solution.likelihood.to_z.T @ mle.flat, axis=0)
-    flat = np.pad(mle.flat[:, lengths > 0.5], [(0, shared), (0, 0)])  # The rest move no rate.
-    moved = shifts(partial(_mean_totals, solution), solution.estimate, flat) / _totals(solution)[0]
-    return np.linalg.norm(moved @ contrasts.T, axis=0) > _SHARE

@@ -5,6 +5,7 @@ out again at other plausible coefficients, and its interval grows by what that c
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,7 +13,7 @@ from scipy.linalg import null_space
 from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.common.types import Array
 
-from ..diagnostics.identifiability import BOUNDARY
+from ..diagnostics.identifiability import BOUNDARY, INSEPARABLE
 from ..optimize.trust_region import FLAT, LocalMaximum, with_curvature
 from ..solution import Solution, remembered
 from .profile import profile_end
@@ -26,6 +27,9 @@ _VAGUE = 0.4
 #: The levels of a random intercept that tell its standard deviation well enough.
 _MANY = 40
 
+#: The change in a logarithm, for a unit step along a flat direction, that leaves it undetermined.
+_SHARE = 0.003
+
 #: A quantity and its variance, at one solution.
 Measure = Callable[[Solution], tuple[Array, Array]]
 
@@ -36,6 +40,16 @@ def shifts(value: Callable[[Array], Array], point: Array, axes: Array, step: flo
     with progress("intervals", axes.shape[1], "step", items=axes.T) as directions:
         moved = [value(point + step * x) for x in directions]
     return (np.reshape(moved, (-1, *middle.shape)) - middle) / step
+
+
+def is_arbitrary(solution: Solution, logarithm: Callable[[Array], Array]) -> Any:
+    """Whether a quantity takes other values at other coefficients that fit as well."""
+    mle, shared = solution.mle, len(solution.effects.shared_mode)
+    if INSEPARABLE not in mle.notes:
+        return False
+    lengths = np.linalg.norm(solution.likelihood.to_z.T @ mle.flat, axis=0)
+    flat = np.pad(mle.flat[:, lengths > 0.5], [(0, shared), (0, 0)])  # The rest move no rate.
+    return np.linalg.norm(shifts(logarithm, solution.estimate, flat), axis=0) > _SHARE
 
 
 def off_boundary(solution: Solution, measure: Measure, quantile: float, reach: Array) -> Array:

@@ -144,7 +144,7 @@ def forced_warnings(likelihood):
     """Every warning that a fit of this model could end with."""
     size, z = len(likelihood.names), first_point(likelihood)
     yield from likelihood.model.cautions(likelihood.survey, likelihood.fixed)
-    yield from advice.bounded_priors(likelihood)
+    yield from advice.doubtful_priors(likelihood)
     for source in (x for x in misfit.LEVELS if not misfit._hidden(likelihood, x)):
         effects = misfit._effects(likelihood, source)
         lacking = [p.name for x in effects if not allowed(likelihood, x) for p in x.rates]
@@ -239,7 +239,7 @@ def takes_the_prior(call, before, match):
 
 def takes_a_normal_prior(call, before, match):
     after = call.but(priors={match[1]: stats.norm(0, 1)}).likelihood()
-    assert after.priors and not [*advice.bounded_priors(after)]
+    assert after.priors and not [*advice.doubtful_priors(after)]
 
 
 def weak_prior(call, before, match):

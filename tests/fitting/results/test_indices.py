@@ -223,3 +223,13 @@ def test_a_trend_that_detection_could_explain_as_well_has_no_limits():
     steady = sp.OpenPopulation("constant").fit(y, survival=0)
     assert "not identifiable" in set(steady.summary()["note"])
     assert 0.4 < steady.trend()["lower"] < 0.9 < steady.trend()["upper"] < 2
+
+
+def test_a_year_with_no_survey_needs_a_model_that_ties_it_to_the_others():
+    rates = dict(abundance=6, growth=0.95, detection=0.5)
+    counts, hidden = TREND.simulate(sites=60, periods=8, visits=3, rng=1, **rates)
+    y = np.where(np.arange(8)[:, None] == 3, np.nan, counts.values)
+    with pytest.warns(sp.FitWarning, match=r"4 was not surveyed.*put \(1\|year\)"):
+        TREND.fit(y, growth="~ C(year)").trend()
+    _, lower, upper = np.log(TREND.fit(y, growth="~ (1|year)").trend())
+    assert lower < np.polyfit(range(8), np.log(hidden.sum(axis=0)), 1)[0] < upper < lower + 0.04

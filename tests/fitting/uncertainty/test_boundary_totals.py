@@ -42,3 +42,24 @@ def test_a_detection_of_one_on_few_visits_leaves_room_for_animals_unseen():
     fit = sp.OpenPopulation().fit([[[1, 1]], [[2, 2]], [[0, 0]]])
     total = fit.abundance(total=True).iloc[0]
     assert total["lower"] == 3 < total["upper"]
+
+
+def test_a_total_that_the_counts_cannot_determine_is_open():
+    rng = np.random.default_rng(0)
+    for y in rng.poisson(2, (40, 1, 1)), rng.poisson(2, (12, 4, 3)) + [0, 2, 4]:
+        fit = sp.OpenPopulation("trend").fit(y)
+        assert {"not identifiable", "runs away"} & set(fit.summary()["note"])
+        total = fit.abundance(total=True)
+        assert total["lower"].tolist() == y.max(axis=2).sum(axis=0).tolist()
+        assert np.isinf(total["upper"]).all()
+        assert np.isfinite(fit.plot_abundance().get_ylim()[1])
+    y = rng.binomial(1, 0.4, (50, 1, 1))
+    assert MODEL.fit(y).abundance(total=True)[["lower", "upper"]].values.tolist() == [[y.sum(), 50]]
+
+
+def test_a_term_that_repeats_another_leaves_the_total_as_it_was(survey):
+    once, twice = (
+        sp.OpenPopulation().fit(survey, abundance=x).abundance(total=True)
+        for x in ("~ elevation", "~ elevation + I(elevation / 2)")
+    )
+    np.testing.assert_allclose(twice, once, rtol=0.01)
