@@ -93,6 +93,9 @@ STUDIES: dict[str, Study] = {
     "territories": territorial,
     "detection by year, sd 0.2": varied("detection", by_year),
     "detection that rises by 3% a year": varied("detection", drifting),
+    "abundance by site, fitted with `~ year` in detection": varied(
+        *KINDS["abundance by site, sd 0.7"][1:3], detection="~ year"
+    ),
 }
 
 

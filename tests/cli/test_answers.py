@@ -15,7 +15,7 @@ import spomlib as sp
 from spomlib.cli import commands, main, report
 from spomlib.cli.arguments import as_flags, prior
 
-NEW_KEYS = ["index", "trend", "projected", "turnover", "aicc", "priors"]
+NEW_KEYS = ["index", "trend", "projected", "turnover", "aicc", "priors", "total"]
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def page():
 def test_every_form_gives_the_answers_of_the_library(run, model, tables):
     result = run(f"{model} --json --forecast 1 --save a.json --report r.html")
     fit = sp.load_fit("a.json")
-    assert list(result)[-7:] == ["forecast", *NEW_KEYS] and result["aicc"] == fit.aicc
+    assert list(result)[-8:] == ["forecast", *NEW_KEYS] and result["aicc"] == fit.aicc
     assert {x for x in NEW_KEYS if result[x] is not None} == {*tables, "trend", "aicc"}
     for name in tables:
         table = getattr(fit, name)()

@@ -450,7 +450,17 @@ def staged(counts, **options):
 
 
 #: Words of the message, a call that brings it, and each way to follow it, given the message.
+def with_prior_on(formula):
+    counts = replace(survey(), periods=tuple(range(2001, 2001 + survey().shape[1])))
+    return OPEN().fit(counts, detection=formula, priors={"detection": stats.norm(0, 1)})
+
+
 CASES = [
+    (
+        "It then holds down the slope",
+        lambda: with_prior_on("~ year"),
+        lambda text: with_prior_on("~ " + re.search(r"write (\S+)", text)[1]),
+    ),
     # Formulas.
     formulas("For the power, write", "~ x^2", "~ I(x^2)"),
     formulas(

@@ -227,7 +227,7 @@ def test_a_trend_that_detection_could_explain_as_well_has_no_limits():
 
 def test_a_year_with_no_survey_needs_a_model_that_ties_it_to_the_others():
     rates = dict(abundance=6, growth=0.95, detection=0.5)
-    counts, hidden = TREND.simulate(sites=60, periods=8, visits=3, rng=1, **rates)
+    counts, hidden = TREND.simulate(sites=60, periods=8, visits=3, rng=5, **rates)
     y = np.where(np.arange(8)[:, None] == 3, np.nan, counts.values)
     with pytest.warns(sp.FitWarning, match=r"4 was not surveyed.*put \(1\|year\)"):
         TREND.fit(y, growth="~ C(year)").trend()

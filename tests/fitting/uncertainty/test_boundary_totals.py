@@ -46,7 +46,7 @@ def test_a_detection_of_one_on_few_visits_leaves_room_for_animals_unseen():
 
 def test_a_total_that_the_counts_cannot_determine_is_open():
     rng = np.random.default_rng(0)
-    for y in rng.poisson(2, (40, 1, 1)), rng.poisson(2, (12, 4, 3)) + [0, 2, 4]:
+    for y in rng.poisson(2, (40, 1, 1)), rng.poisson([2, 4, 6], (12, 4, 3)):
         fit = sp.OpenPopulation("trend").fit(y)
         assert {"not identifiable", "runs away"} & set(fit.summary()["note"])
         total = fit.abundance(total=True)
