@@ -60,6 +60,8 @@ class WarmStart:
     orders: dict[float, Integers] = field(default_factory=dict)
     #: (site, period): the lattice's caps, by tolerance and by the pmfs that were kept.
     caps: dict[tuple[float, int], Integers] = field(default_factory=dict)
+    #: (3, site): for the graded states likewise, the cap, the steps of fineness, and the depth.
+    grades: dict[tuple[float, int], Array] = field(default_factory=dict)
     #: The length of lattice that sufficed.
     length: int = 0
     #: The same for the survey whose removal passes are pooled.

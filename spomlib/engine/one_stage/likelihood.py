@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from spomlib.common.limits import LimitError
+from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.types import Integers
 
 from ..numerics.arithmetic import PLAIN, WIDE, Numbers
@@ -17,10 +17,14 @@ from ..numerics.special import log_binomial
 from ..numerics.threads import over_sites
 from . import initial
 from .chain import CountChain, PackedPmfs, Smoothed, WarmStart
+from .graded.driver import by_grades
 from .lattice import sweeps as lattice
 from .lattice.driver import by_lattice
 from .strided import driver as strided
 from .taylor import sweeps as taylor
+
+#: Past this many sites, a search gains more from the graded states than their compilation costs.
+_MANY_SITES = 500
 
 
 def likelihood(chain: CountChain, tolerance: float, *, smooth: bool = True) -> Smoothed:
@@ -43,6 +47,8 @@ def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth:
     if chain.filtering or not suits_taylor(chain):
         by_states(chain, sites, out, tolerance)
         return out
+    if tolerance > TOLERANCE and len(sites) > _MANY_SITES:
+        sites = by_grades(chain, sites, out, tolerance)
     sites = by_taylor(chain, sites, out, tolerance, smooth=smooth, insist=False)
     try:
         by_states(chain, sites, out, tolerance)
@@ -110,7 +116,7 @@ def by_states(
     pmfs: dict[int, PackedPmfs] = {}
     strided.or_else(
         chain,
-        sites,
+        by_grades(chain, sites, out, tolerance, keep, pmfs if keep else None),
         lambda some: strided.by_strides(chain, some, out, tolerance, pmfs if keep else None),
         lambda some: pmfs.update(by_lattice(chain, some, out, tolerance, keep)),
     )

@@ -40,6 +40,8 @@ def or_else(
     by_lattice: Callable[[Integers], None],
 ) -> None:
     """Give each site to the quicker lattice, and to the other if that one refuses it."""
+    if not sites.size:
+        return
     detection = chain.visit_rates[..., 0] if chain.binomial else 0.5
     least = QUICKER_FROM / (1 if chain.binomial and chain.arrivals.kind == POISSON else 3)
     counted = (chain.y >= least * np.maximum(detection, 1e-3)).any(axis=(1, 2))
