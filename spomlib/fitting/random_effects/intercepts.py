@@ -67,6 +67,13 @@ class RandomIntercept:
         weights = summed_to(gradient, self.index.shape).ravel()
         return np.bincount(self.index.ravel() + 1, weights, len(self.levels) + 1)[1:].astype(float)
 
+    def by_site(self, gradient: Array) -> Array:
+        """Each site's share of that: shape (site, level)."""
+        sites, size = len(gradient), len(self.levels) + 1
+        place = np.broadcast_to(self.index, gradient.shape).reshape(sites, -1) + 1
+        place = place + size * np.arange(sites)[:, None]
+        return np.bincount(place.ravel(), gradient.ravel(), sites * size).reshape(sites, -1)[:, 1:]
+
 
 def intercepts_of(predictors: Sequence[Predictor], counts: Counts) -> list[RandomIntercept]:
     """Those of the sites come first, and then those of the years."""

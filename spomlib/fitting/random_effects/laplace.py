@@ -27,6 +27,7 @@ class Laplace:
         effects, coordinates = to_log_sd.shape
         self.mode = np.zeros(effects)
         self.centre: Array | None = None
+        self._measured = False
         self._curvature = self._guess = np.zeros((effects, effects))
         self._cross, self._drift = np.zeros((effects, coordinates)), np.zeros(coordinates)
         #: The z of the last mode, and ∂f/∂b there.
@@ -62,8 +63,24 @@ class Laplace:
         value = height - np.linalg.slogdet(inner)[1] / 2 + self._drift @ away
         return value, gradient + by_log_sd @ self.to_log_sd + self._drift * (1 - away**2)
 
+    def guess(self, z: Array, information: Array) -> None:
+        """In place of a measurement, take a guess at minus the Hessian of f by z and b."""
+        cross, curvature = np.hsplit(information[len(z) :], [len(z)])
+        self._curvature = curvature + 1e-6 * np.eye(len(curvature))
+        if self.centre is None:
+            self._guess = self._curvature
+        self._cross, self._drift, self.centre, self._measured = -cross, 0 * z, z.copy(), False
+
+    def information(self, z: Array, joint: Array) -> Array:
+        """A guess at minus the Hessian of log L, from such a guess for f."""
+        sd, size = self.sd(z), len(z)
+        known = 1 - np.diag(self.covariance(z)) / sd**2
+        cross = joint[size:, :size]
+        by_sd = self.to_log_sd.T * (2 * known.clip(min=0.2)) @ self.to_log_sd
+        return joint[:size, :size] - cross.T @ self.covariance(z) @ cross + by_sd
+
     def settle(self, joint: Joint, z: Array) -> None:
-        if self.centre is not None and np.abs(z - self.centre).max() < 0.05:
+        if self._measured and self.centre is not None and np.abs(z - self.centre).max() < 0.05:
             return  # The drift is as good as a new measurement.
         if not self._curvature.any():
             self._measure(joint, z)
@@ -86,6 +103,7 @@ class Laplace:
         self._curvature = self._guess = (directions * curvatures.clip(min=1e-6)) @ directions.T
         by_z, by_b = np.split(variances / steps**2 @ (up + down - 2 * middle) / 2, [len(z)])
         self.centre, self._drift = z.copy(), by_z + by_b @ self.response(z)
+        self._measured = True
 
     def _find_mode(self, joint: Joint, z: Array, accuracy: float) -> tuple[float, Array]:
         """The maximum over b and its gradient by z, by Newton's method on BFGS updates."""

@@ -26,13 +26,16 @@ from ..posterior import Posterior, mixture
 from ..protocol import Model, Score, Survey
 from .intercepts import MAX_SHARED, RandomIntercept, intercepts_of
 from .laplace import Laplace
-from .quadrature import Quadrature
+from .quadrature import Quadrature, rescaled
 
 #: The fewest nodes along an effect that still tell where its posterior lies.
 COARSE = 5
 
 #: The most nodes along an effect, and in a grid that is finer than the first.
 MAX_NODES, MAX_GRID = 50, 400
+
+#: Beside the quadrature's own error, a finer tolerance than this gains nothing.
+_FINEST = 1e-9
 
 
 class Effects(NamedTuple):
@@ -47,6 +50,30 @@ class Effects(NamedTuple):
     shared_response: Array
 
 
+class Integral(NamedTuple):
+    """The sites' integrals at one set of rates."""
+
+    linked: Rates
+    sds: Array
+    tolerance: float
+    quadrature: Quadrature
+    log_likelihood: Array
+    #: (node, site): the posterior weights, and then on each rate's further axes, the gradient.
+    weights: Array
+    gradient: dict[str, Array]
+
+    def foretold(self, linked: Rates, sds: Array) -> tuple[Array, Array]:
+        """Each posterior's mean and covariance at other rates, to first order."""
+        mean, covariance = self.quadrature.moments(self.weights)
+        rise = np.zeros(self.weights.shape)
+        for name, by_node in self.gradient.items():
+            if (change := np.nan_to_num(linked[name] - self.linked[name]).clip(-2, 2)).any():
+                change = np.broadcast_to(change, by_node.shape[1:]).reshape(len(mean), -1)
+                rise += np.einsum("ksi,si->ks", by_node.reshape(*rise.shape, -1), change)
+        shift = np.einsum("ks,ksi->si", self.weights * rise, self.quadrature.nodes - mean)
+        return rescaled(mean + shift.clip(-2 / self.sds, 2 / self.sds).clip(-3, 3), covariance, sds / self.sds)
+
+
 @dataclass
 class Integrals:
     """Where the integrals are centred. Each evaluation moves them, and its digits depend on that.
@@ -56,6 +83,7 @@ class Integrals:
 
     #: By order. The last is where the nodes of a new order begin.
     quadratures: dict[int, Quadrature] = field(default_factory=dict)
+    last: Integral | None = None
     laplace: Laplace | None = None
     #: By the number of nodes, the survey with that many copies of each site.
     copies: dict[int, Survey] = field(default_factory=dict)
@@ -71,6 +99,8 @@ class MarginalLikelihood(Likelihood):
     model: Model
     #: The quadrature's nodes along each effect of a site.
     order: int = COARSE
+    #: Whether the shared effects' curvature may be the outer product of the sites' scores.
+    guessing: bool = False
     integrals: Integrals = field(default_factory=Integrals)
 
     @classmethod
@@ -143,9 +173,34 @@ class MarginalLikelihood(Likelihood):
         accuracy = 1e-12 if tolerance <= TOLERANCE else self.gain / 200
         return self._laplace.evaluate(partial(self._given_shared, tolerance), z, accuracy)
 
+    def outer_product(self, z: Array) -> Array | None:
+        """A first guess at the curvature by z and by the shared effects, from the sites' scores.
+
+        It costs one evaluation, but needs many more independent sites than it has rows.
+        """
+        size = len(z) + sum(len(group.levels) for group in self.shared)
+        if not self.model.independent_sites or self.survey.sites_counted < 4 * size + 10:
+            return None
+        score = self.score(self.at_mode(z), self.tolerance)
+        by_effect = [group.by_site(score.gradient[group.parameter.name]) for group in self.shared]
+        shares = np.hstack([self.by_site(score), *by_effect])
+        shares -= shares.mean(axis=0)
+        return shares.T @ shares
+
+    def first_information(self, z: Array) -> Array | None:
+        """A guess at minus the Hessian, if the sites' scores give one."""
+        if (product := self.outer_product(z)) is None or self._laplace is None:
+            return product
+        self._laplace.guess(z, product)
+        return self._laplace.information(z, product)
+
     def settle(self, z: Array) -> bool:
-        self._centre_nodes(z)
-        if (laplace := self._laplace) is not None:
+        if self.by_sites:
+            self.centred(self.at_mode(z))
+        laplace = self._laplace
+        if laplace is not None and self.guessing and (product := self.outer_product(z)) is not None:
+            laplace.guess(z, product)
+        elif laplace is not None:
             # The curvature enters through a logarithm alone, so a coarse quadrature serves for it.
             coarse = replace(self, order=COARSE)
             laplace.settle(partial(coarse._given_shared, self.tolerance), z)
@@ -158,10 +213,9 @@ class MarginalLikelihood(Likelihood):
         if not self.by_sites:
             score = super().score(linked, tolerance)
             return Score(score.log_likelihood, score.gradient | by_rate)
-        total, weights, gradient = self._integrate(self._quadrature, linked, tolerance)
-        by_node = {name: x.reshape(*weights.shape, *x.shape[1:]) for name, x in gradient.items()}
+        *_, quadrature, total, weights, by_node = self._integrate(linked, tolerance)
         by_rate |= {name: np.einsum("ks,ks...->s...", weights, x) for name, x in by_node.items()}
-        by_group = np.moveaxis(self._quadrature.nodes, 2, 0)
+        by_group = np.moveaxis(quadrature.nodes, 2, 0)
         for group, nodes in zip(self.by_sites, by_group, strict=True):
             by_effect = by_node[group.parameter.name].reshape(*weights.shape, -1).sum(axis=2)
             by_rate[group.sd] = (weights * by_effect * nodes).sum(axis=0) * np.exp(linked[group.sd])
@@ -195,9 +249,8 @@ class MarginalLikelihood(Likelihood):
         """The sites' effects given the counts: nodes (node, site, group), weights (node, site)."""
         if not self.by_sites:
             return np.zeros((1, len(self.survey.y), 0)), np.ones((1, len(self.survey.y)))
-        quadrature = copy(self._quadrature)
-        weights = self._integrate(quadrature, linked, self.tolerance)[1]
-        return quadrature.nodes, weights
+        found = self._integrate(linked, self.tolerance)
+        return found.quadrature.nodes, found.weights
 
     def posterior(self, linked: Rates) -> Posterior:
         """The latent state given the counts, with the sites' effects integrated out."""
@@ -220,12 +273,17 @@ class MarginalLikelihood(Likelihood):
         if at := [self.sds[group] for group in self.by_sites]:
             scale, nodes = np.exp((beta[at] - other[at]).clip(max=0)), self._quadrature
             nodes.mean, nodes.root = effects.site_mean * scale, effects.site_root * scale[:, None]
+            self.integrals.last = None
 
-    def _centre_nodes(self, z: Array) -> None:
-        if self.by_sites:
-            linked = self.linked_within_reach(z)
-            self.add_shared(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
-            self._integrate(self._quadrature, linked, self.tolerance, slack=0.2)
+    def centred(self, linked: Rates) -> float:
+        """log L given any shared effects, once the nodes lie close about each site's posterior."""
+        return float(self._integrate(linked, self.tolerance, slack=0.2).log_likelihood.sum())
+
+    def at_mode(self, z: Array) -> dict[str, Array]:
+        """The rates on the link scale, with the shared effects where they were last found."""
+        linked = self.linked_within_reach(z)
+        self.add_shared(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
+        return linked
 
     def _at_nodes(self, linked: Rates, nodes: Array) -> tuple[Survey, dict[str, Array]]:
         """One copy of the survey for each node, as further sites, with its rates."""
@@ -242,14 +300,27 @@ class MarginalLikelihood(Likelihood):
                 rates[p.name] = np.broadcast_to(rate, (copies, sites, *rest)).reshape(-1, *rest)
         return known[copies], rates
 
-    def _integrate(
-        self, quadrature: Quadrature, linked: Rates, tolerance: float, slack: float = 0.5
-    ) -> tuple[Array, Array, dict[str, Array]]:
+    def _integrate(self, linked: Rates, tolerance: float, slack: float = 0.5) -> Integral:
+        """The sites' integrals, on nodes that first move to where the last ones foretell."""
+        quadrature, last = copy(self._quadrature), self.integrals.last
+        sds = np.exp([linked[group.sd].item() for group in self.by_sites])
+        quadrature.costly = sds * [group.parameter.link == "log" for group in self.by_sites]
+        tolerance = max(tolerance, _FINEST)
+        if last is not None:
+            moved = quadrature.follow(*last.foretold(linked, sds), slack)
+            quadrature.reach = last.quadrature.reach
+            same = all(np.array_equal(x, last.linked[name]) for name, x in linked.items())
+            if same and not moved and (last.quadrature.order, last.tolerance) == (self.order, tolerance):
+                return last
+
         def integrand(nodes: Array) -> tuple[Array, dict[str, Array]]:
             values, gradient = self.score_on(*self._at_nodes(linked, nodes), tolerance)
-            return values.reshape(nodes.shape[:2]), gradient
+            by_node = {name: x.reshape(*nodes.shape[:2], *x.shape[1:]) for name, x in gradient.items()}
+            return values.reshape(nodes.shape[:2]), by_node
 
-        return quadrature.integrate(integrand, slack)
+        found = Integral(dict(linked), sds, tolerance, quadrature, *quadrature.integrate(integrand, slack))
+        self.integrals.quadratures[self.order], self.integrals.last = quadrature, found
+        return found
 
     def _given_shared(
         self, tolerance: float, z: Array, effects: Array

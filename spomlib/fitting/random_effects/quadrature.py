@@ -5,11 +5,18 @@ from itertools import product
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import logsumexp, roots_hermitenorm
+from scipy.special import roots_hermitenorm
 
 from spomlib.common.types import Array
 
 Extra = TypeVar("Extra")
+
+#: On the link scale, how far above a site's mean the integrand is first followed. It is followed
+#: further if the nodes that are held back there have this much weight.
+_REACH, _NEGLIGIBLE = 3.5, 1e-12
+
+#: The most that a forecast lets the effects spread at once, as a factor.
+_SPREAD = 1.5
 
 
 class Quadrature:
@@ -23,13 +30,19 @@ class Quadrature:
         log_w = np.log(w / w.sum())[grid].sum(axis=1)
         kept = log_w > np.log(w[0] / w.sum()) - mean.shape[1] - 1  # A grid's corners add nothing.
         self._x, self._log_w = x[grid[kept]], log_w[kept]
+        #: For each effect whose high values are costly, its standard deviation. Otherwise 0.
+        self.costly, self.reach = np.zeros(mean.shape[1]), np.full((len(mean), 1), _REACH)
 
     def __len__(self) -> int:
         return len(self._x)
 
     @property
     def nodes(self) -> Array:
-        """Shape (node, site, effect)."""
+        """Shape (node, site, effect). Those far out in a costly tail are held back."""
+        return np.minimum(self._places, self.mean + self.reach / self.costly.clip(min=1e-100))
+
+    @property
+    def _places(self) -> Array:
         return self.mean + np.einsum("sij,kj->ksi", self.root, self._x)
 
     def integrate(
@@ -39,34 +52,51 @@ class Quadrature:
 
         The nodes move until each posterior's mean is within `slack` standard deviations of theirs.
         """
-        before = self.mean, self.root
-        try:
-            for _ in range(40):
-                nodes = self.nodes
-                log_likelihood, extra = integrand(nodes)
-                terms = log_likelihood + ((self._x[:, None] ** 2 - nodes**2) / 2).sum(axis=2)
-                terms += self._log_w[:, None] + np.linalg.slogdet(self.root)[1]
-                total = logsumexp(terms, axis=0)
-                if not np.isfinite(total).all():
-                    raise ValueError("the counts of a site are impossible at these rates")
-                weights = np.exp(terms - total)
-                if not self._moved(weights, slack):
-                    return total, weights, extra
-            raise ValueError("the integral over the sites' effects does not settle")
-        except ValueError:
-            self.mean, self.root = before
-            raise
+        for _ in range(40):
+            places, nodes = self._places, self.nodes
+            log_likelihood, extra = integrand(nodes)
+            terms = log_likelihood + ((self._x[:, None] ** 2 - places**2) / 2).sum(axis=2)
+            terms += self._log_w[:, None] + np.linalg.slogdet(self.root)[1]
+            if not np.isfinite(top := terms.max(axis=0)).all():
+                raise ValueError("the counts of a site are impossible at these rates")
+            weights = np.exp(terms - top)
+            total, weights = top + np.log(weights.sum(axis=0)), weights / weights.sum(axis=0)
+            cut = (weights * (nodes < places).any(axis=2)).sum(axis=0) > _NEGLIGIBLE
+            self.reach = self.reach * (1 + 0.5 * cut[:, None])
+            if not (self.follow(*self.moments(weights), slack) or cut.any()):
+                return total, weights, extra
+        raise ValueError("the integral over the sites' effects does not settle")
 
-    def _moved(self, weights: Array, slack: float) -> bool:
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """Each posterior's mean and covariance, as far as the weights of the nodes show them."""
         shift = weights.T @ self._x
         apart = self._x[:, None] - shift
         variances, axes = np.linalg.eigh(np.einsum("ks,ksi,ksj->sij", weights, apart, apart))
         # Weights piled on one node say little of the spread. At the edge, they ask for more.
-        reach = np.linalg.norm(shift, axis=1, keepdims=True) / self._x.max()
-        scales = np.sqrt(np.maximum(variances, np.where(reach > 0.9, 2.0, 0.1)))
-        if np.abs(shift).max() < slack and np.abs(np.log(scales)).max() < slack / 2:
+        edge = np.linalg.norm(shift, axis=1, keepdims=True) > 0.9 * self._x.max()
+        root = self.root @ (axes * np.sqrt(variances.clip(np.where(edge, 2.0, 0.1)))[:, None])
+        return self.mean + np.einsum("sij,sj->si", self.root, shift), root @ root.mT
+
+    def follow(self, mean: Array, covariance: Array, slack: float) -> bool:
+        """Move the nodes to these posteriors unless they suit them, and say whether they moved."""
+        inverse = np.linalg.inv(self.root)
+        shift = np.einsum("sij,sj->si", inverse, mean - self.mean)
+        variances = np.linalg.eigvalsh(inverse @ covariance @ inverse.mT)
+        if np.abs(shift).max() < slack and np.abs(np.log(variances)).max() < slack:
             return False
-        self.mean = self.mean + np.einsum("sij,sj->si", self.root, shift)
-        root = self.root @ (axes * scales[:, None])
-        self.root = np.linalg.cholesky(root @ root.transpose(0, 2, 1))
+        self.mean, self.root = mean, np.linalg.cholesky(covariance)
         return True
+
+
+def rescaled(mean: Array, covariance: Array, ratios: Array) -> tuple[Array, Array]:
+    """Normal posteriors of standardised effects, once their standard deviations grow by `ratios`.
+
+    Past a small growth the effects stay as they are, since vast ones would ask for costly rates.
+    """
+    near, unit = ratios.clip(max=_SPREAD), np.eye(len(ratios))
+    precisions, axes = np.linalg.eigh(np.linalg.inv(covariance))
+    pull = np.linalg.solve(covariance, mean[..., None]) * near[:, None]
+    # What the counts add to the prior's precision scales with the effects. A deficit is left alone.
+    added, lacking = ((axes * x[:, None]) @ axes.mT for x in (precisions.clip(1) - 1, precisions.clip(max=1) - 1))
+    covariance, rest = np.linalg.inv(unit + lacking + near[:, None] * added * near), near / ratios
+    return (covariance @ pull)[..., 0] * rest, rest[:, None] * covariance * rest

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from spomlib.common.limits import TOLERANCE
 from spomlib.common.types import Array
 
 from ..likelihood import Likelihood
@@ -15,6 +14,9 @@ from .marginal import COARSE, MarginalLikelihood
 
 #: The error in log L that the quadrature may leave.
 _ACCURACY = 0.02
+
+#: That error is measured again after a longer move than this, in squared standard errors.
+_FAR = 0.25
 
 
 def maximize_marginal(
@@ -36,24 +38,33 @@ def maximize_marginal(
             eta = linked[p.parameter.name]
             if eta.min() > -EXTREME and (eta.max() < EXTREME or p.parameter.role == "size"):
                 z[at] = found[at]
-    coarse = replace(likelihood, order=COARSE).rough()
-    maximum = maximize(coarse, np.concatenate([z, likelihood.start(rates)[len(z) :]]))
+    coarse = replace(likelihood, order=COARSE, guessing=True).rough()
+    z = np.concatenate([z, likelihood.start(rates)[len(z) :]])
+    maximum = maximize(coarse, z, coarse.first_information(z))
     for start in given:
         with suppress(ValueError):  # Its own integrals leave those of the first search in place.
             other = maximize(coarse.on(likelihood.survey.counts), start)
             maximum = max(maximum, other, key=lambda x: x.log_likelihood)
-    maximum = maximize(likelihood, maximum.z, maximum.information)
-    error = 0.0
-    while likelihood.by_sites:
-        finer = likelihood.finer()
-        linked = likelihood.linked(likelihood.basis @ maximum.z)
-        likelihood.add_shared(linked, likelihood.effects(maximum.z).shared_mode)
-        rough, fine = (x.score(linked, TOLERANCE).log_likelihood.sum() for x in (likelihood, finer))
-        if (error := abs(fine - rough)) < _ACCURACY or not finer.affordable:
-            break
-        likelihood, maximum = finer, maximize(finer, maximum.z, maximum.information)
+    error, move = 0.0, np.inf
+    while move > _FAR:
+        z = maximum.z
+        if likelihood.by_sites:
+            likelihood, error = _with_enough_nodes(likelihood, z)
+        maximum = maximize(likelihood, z, maximum.information)
+        move = (maximum.z - z) @ maximum.information @ (maximum.z - z) * bool(likelihood.by_sites)
     message = (
         f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
         "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."
     )
     return likelihood, polish(likelihood, maximum), [message] * bool(error > _ACCURACY)
+
+
+def _with_enough_nodes(likelihood: MarginalLikelihood, z: Array) -> tuple[MarginalLikelihood, float]:
+    """The likelihood whose quadrature suits z, and that one's error."""
+    value = likelihood.centred(linked := likelihood.at_mode(z))
+    while True:
+        finer = likelihood.finer()
+        error = abs((better := finer.centred(linked)) - value)
+        if error < _ACCURACY or not finer.affordable:
+            return likelihood, error
+        likelihood, value = finer, better
