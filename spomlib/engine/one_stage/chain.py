@@ -129,6 +129,22 @@ class Smoothed(NamedTuple):
         )
 
 
+class Mixture(NamedTuple):
+    """A first abundance whose mean takes one of several values."""
+
+    #: (part, site): the means, and their probabilities.
+    means: Array
+    weights: Array
+    #: What a method fills in: each part's likelihood over the mixture's, and with a further axis,
+    #: the derivatives of its logarithm by the mean and by the shape.
+    ratios: Array
+    gradient: Array
+
+    @classmethod
+    def of(cls, means: Array, weights: Array) -> "Mixture":
+        return cls(means, weights, np.ones(means.shape), np.zeros((*means.shape, 2)))
+
+
 class PackedPmfs(NamedTuple):
     """A distribution of abundance for each period of one site, end to end."""
 
