@@ -79,6 +79,16 @@ class Estimable(Protocol):
     def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
         """The log-likelihood and its gradient. `ValueError` marks rates that are out of reach."""
 
+    def mixed_score(
+        self, survey: Survey, rates: Rates, name: str, weights: Array, tolerance: float
+    ) -> Score | None:
+        """`score` at several values (part, site) of one rate for the cost of one, if that can be.
+
+        The log-likelihood and that rate's gradient have the axis of the parts. The other gradients
+        are those of the mixture that has these `weights`.
+        """
+        return None
+
     def approximation(self, survey: Survey) -> "Estimable | None":
         """A far cheaper model with the same rates and nearly the same maximum, if there is one."""
 

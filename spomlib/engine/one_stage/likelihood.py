@@ -16,7 +16,7 @@ from ..numerics.arithmetic import PLAIN, WIDE, Numbers
 from ..numerics.special import log_binomial
 from ..numerics.threads import over_sites
 from . import initial
-from .chain import CountChain, PackedPmfs, Smoothed, WarmStart
+from .chain import CountChain, Mixture, PackedPmfs, Smoothed, WarmStart
 from .graded.driver import by_grades
 from .lattice import sweeps as lattice
 from .lattice.driver import by_lattice
@@ -56,6 +56,13 @@ def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth:
         if by_taylor(chain, sites, out, tolerance, smooth=smooth, insist=True).size:
             raise
     return out
+
+
+def mixed(chain: CountChain, parts: Mixture, tolerance: float) -> Smoothed | None:
+    """The results where the first abundance is a mixture, if the graded states carry every site."""
+    out = Smoothed.empty(chain)
+    left = by_grades(chain, np.arange(len(chain.y)), out, tolerance, mixture=parts)
+    return None if left.size else out
 
 
 def smoothed_pmfs(chain: CountChain, tolerance: float) -> tuple[Smoothed, dict[int, PackedPmfs]]:

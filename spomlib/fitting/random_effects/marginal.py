@@ -13,13 +13,15 @@ from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import softmax
 
 from spomlib.common.limits import TOLERANCE, refuse_over
-from spomlib.common.types import Array
+from spomlib.common.progress import evaluated
+from spomlib.common.types import Array, Integers
 from spomlib.surveys.counts import Counts
 
 from ..design.formulas import Formula
-from ..design.predictor import Predictor
+from ..design.predictor import LINKS, Predictor
 from ..likelihood import Likelihood
 from ..parameters import AXES, Parameter, Rates
 from ..posterior import Posterior, mixture
@@ -30,6 +32,9 @@ from .quadrature import Quadrature, rescaled
 
 #: The fewest nodes along an effect that still tell where its posterior lies.
 COARSE = 5
+
+#: The nodes that a search takes where they cost no more than one.
+_FREE = 15
 
 #: The most nodes along an effect, and in a grid that is finer than the first.
 MAX_NODES, MAX_GRID = 50, 400
@@ -58,9 +63,21 @@ class Integral(NamedTuple):
     tolerance: float
     quadrature: Quadrature
     log_likelihood: Array
-    #: (node, site): the posterior weights, and then on each rate's further axes, the gradient.
+    #: (node, site): the posterior weights.
     weights: Array
+    #: (node or line, site, ...): by each rate on the link scale, or its mean along each line.
     gradient: dict[str, Array]
+
+    def rows(self, name: str) -> Integers:
+        """Each node's row in the gradient by one rate."""
+        by_node = len(self.gradient[name]) == len(self.weights)
+        return np.arange(len(self.weights)) if by_node else self.quadrature.line
+
+    def mean(self, name: str, factor: Array | float = 1.0) -> Array:
+        """The posterior mean of the gradient by one rate, times a `factor` (node, site)."""
+        gradient = self.gradient[name]
+        weights = np.eye(len(gradient))[:, self.rows(name)] @ (self.weights * factor)
+        return np.einsum("ks,ks...->s...", weights, gradient)
 
     def foretold(self, linked: Rates, sds: Array) -> tuple[Array, Array]:
         """Each posterior's mean and covariance at other rates, to first order."""
@@ -69,7 +86,7 @@ class Integral(NamedTuple):
         for name, by_node in self.gradient.items():
             if (change := np.nan_to_num(linked[name] - self.linked[name]).clip(-2, 2)).any():
                 change = np.broadcast_to(change, by_node.shape[1:]).reshape(len(mean), -1)
-                rise += np.einsum("ksi,si->ks", by_node.reshape(*rise.shape, -1), change)
+                rise += np.einsum("ksi,si->ks", by_node.reshape(len(by_node), *change.shape), change)[self.rows(name)]
         shift = np.einsum("ks,ksi->si", self.weights * rise, self.quadrature.nodes - mean)
         return rescaled(mean + shift.clip(-2 / self.sds, 2 / self.sds).clip(-3, 3), covariance, sds / self.sds)
 
@@ -84,6 +101,8 @@ class Integrals:
     #: By order. The last is where the nodes of a new order begin.
     quadratures: dict[int, Quadrature] = field(default_factory=dict)
     last: Integral | None = None
+    #: The largest standard deviations of the sites' effects so far.
+    widest: Array | float = 0.0
     laplace: Laplace | None = None
     #: By the number of nodes, the survey with that many copies of each site.
     copies: dict[int, Survey] = field(default_factory=dict)
@@ -159,6 +178,12 @@ class MarginalLikelihood(Likelihood):
             again._laplace.resume(beta @ self.to_z, effects.shared_mode, effects.shared_covariance)
         return again
 
+    def coarse(self) -> Self:
+        """The same with few nodes, unless they all lie on one line and so cost next to nothing."""
+        last = self.integrals.last
+        free = last is not None and min(map(len, last.gradient.values())) == 1
+        return replace(self, order=max(self.order, _FREE) if free else COARSE)
+
     def finer(self) -> Self:
         return replace(self, order=self.order + 2 * math.ceil(self.order / 4))
 
@@ -202,7 +227,7 @@ class MarginalLikelihood(Likelihood):
             laplace.guess(z, product)
         elif laplace is not None:
             # The curvature enters through a logarithm alone, so a coarse quadrature serves for it.
-            coarse = replace(self, order=COARSE)
+            coarse = self.coarse()
             laplace.settle(partial(coarse._given_shared, self.tolerance), z)
         return bool(self.sds)
 
@@ -213,13 +238,12 @@ class MarginalLikelihood(Likelihood):
         if not self.by_sites:
             score = super().score(linked, tolerance)
             return Score(score.log_likelihood, score.gradient | by_rate)
-        *_, quadrature, total, weights, by_node = self._integrate(linked, tolerance)
-        by_rate |= {name: np.einsum("ks,ks...->s...", weights, x) for name, x in by_node.items()}
-        by_group = np.moveaxis(quadrature.nodes, 2, 0)
-        for group, nodes in zip(self.by_sites, by_group, strict=True):
-            by_effect = by_node[group.parameter.name].reshape(*weights.shape, -1).sum(axis=2)
-            by_rate[group.sd] = (weights * by_effect * nodes).sum(axis=0) * np.exp(linked[group.sd])
-        return Score(total, by_rate)
+        found = self._integrate(linked, tolerance)
+        by_rate |= {name: found.mean(name) for name in found.gradient}
+        effects = (found.quadrature.nodes * found.sds).transpose(2, 0, 1)
+        for group, effect in zip(self.by_sites, effects, strict=True):
+            by_rate[group.sd] = found.mean(group.parameter.name, effect).reshape(sites, -1).sum(axis=1)
+        return Score(found.log_likelihood, by_rate)
 
     def add_shared(self, linked: dict[str, Array], effects: Array) -> None:
         for group, at in self.shared.items():
@@ -302,25 +326,54 @@ class MarginalLikelihood(Likelihood):
 
     def _integrate(self, linked: Rates, tolerance: float, slack: float = 0.5) -> Integral:
         """The sites' integrals, on nodes that first move to where the last ones foretell."""
-        quadrature, last = copy(self._quadrature), self.integrals.last
+        quadrature, last, integrals = copy(self._quadrature), self.integrals.last, self.integrals
         sds = np.exp([linked[group.sd].item() for group in self.by_sites])
         quadrature.costly = sds * [group.parameter.link == "log" for group in self.by_sites]
         tolerance = max(tolerance, _FINEST)
         if last is not None:
-            moved = quadrature.follow(*last.foretold(linked, sds), slack)
+            if (sds > np.maximum(2.8 * integrals.widest, 1)).any():
+                raise ValueError("the sites' effects spread too far at once to be followed")
             quadrature.reach = last.quadrature.reach
-            same = all(np.array_equal(x, last.linked[name]) for name, x in linked.items())
-            if same and not moved and (last.quadrature.order, last.tolerance) == (self.order, tolerance):
+            moved = quadrature.follow(*last.foretold(linked, sds), slack).any()
+            alike = last.quadrature.order == self.order and last.tolerance == tolerance
+            if alike and not moved and all((x == last.linked[k]).all() for k, x in linked.items()):
                 return last
 
-        def integrand(nodes: Array) -> tuple[Array, dict[str, Array]]:
+        def integrand(nodes: Array, prior: Array) -> Score:
+            if found := self._along_lines(quadrature, linked, nodes, prior, tolerance):
+                return found
             values, gradient = self.score_on(*self._at_nodes(linked, nodes), tolerance)
-            by_node = {name: x.reshape(*nodes.shape[:2], *x.shape[1:]) for name, x in gradient.items()}
-            return values.reshape(nodes.shape[:2]), by_node
+            by_node = {k: x.reshape(*prior.shape, *x.shape[1:]) for k, x in gradient.items()}
+            return Score(values.reshape(prior.shape), by_node)
 
-        found = Integral(dict(linked), sds, tolerance, quadrature, *quadrature.integrate(integrand, slack))
-        self.integrals.quadratures[self.order], self.integrals.last = quadrature, found
-        return found
+        found = quadrature.integrate(integrand, slack)
+        integrals.quadratures[self.order], integrals.widest = quadrature, np.fmax(integrals.widest, sds)
+        integrals.last = Integral(dict(linked), sds, tolerance, quadrature, *found)
+        return integrals.last
+
+    def _along_lines(
+        self, quadrature: Quadrature, linked: Rates, nodes: Array, prior: Array, tolerance: float
+    ) -> Score | None:
+        """The score at every node from one copy for each line, if the model takes it as a mixture."""
+        first, line, place = self.by_sites[0].parameter, quadrature.line, quadrature.place
+        if first.role != "size":
+            return None
+        (_, ends), shape = np.unique(line, return_index=True), (self.order, line.max() + 1, -1)
+        survey, rates = self._at_nodes(linked, nodes[ends])
+        shifted = {first.name: linked[first.name]}
+        self.by_sites[0].add(shifted, np.exp(linked[self.by_sites[0].sd]) * nodes[..., 0])
+        values, logs = np.ones((2, self.order, len(ends), prior.shape[1])) * [[[[1]]], [[[-np.inf]]]]
+        values[place, line], logs[place, line] = LINKS[first.link][1](shifted[first.name]), prior
+        rates[first.name] = values.reshape(self.order, -1)
+        weights = softmax(logs, axis=0).reshape(self.order, -1)
+        if not (score := self.model.mixed_score(survey, rates, first.name, weights, tolerance)):
+            return None
+        evaluated()
+        by_node = {}
+        for p in (x.parameter for x in self.own):
+            x = score.gradient[p.name] * LINKS[p.link][2](rates[p.name])
+            by_node[p.name] = x.reshape(shape)[place, line] if p == first else x.reshape(len(ends), prior.shape[1], *x.shape[1:])
+        return Score(score.log_likelihood.reshape(shape)[place, line], by_node)
 
     def _given_shared(
         self, tolerance: float, z: Array, effects: Array

@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from spomlib.common.types import Array
+from spomlib.common.types import Array, Mask
 
 Extra = TypeVar("Extra")
 
-#: On the link scale, how far above a site's mean the integrand is first followed. It is followed
+#: On the link scale, how far above a site's bulk the integrand is first followed. It is followed
 #: further if the nodes that are held back there have this much weight.
-_REACH, _NEGLIGIBLE = 3.5, 1e-12
+_REACH, _NEGLIGIBLE = 2.5, 1e-10
 
 #: The most that a forecast lets the effects spread at once, as a factor.
 _SPREAD = 1.5
@@ -24,14 +24,19 @@ class Quadrature:
     so that the integral is a smooth function of the rates."""
 
     def __init__(self, mean: Array, root: Array, order: int) -> None:
-        self.mean, self.root, self.order = mean, root, order
+        self.mean, self.root, self.order = mean, _upper_root(root @ root.mT), order
         x, w = roots_hermitenorm(order)
         grid = np.array(list(product(range(order), repeat=mean.shape[1])))
         log_w = np.log(w / w.sum())[grid].sum(axis=1)
         kept = log_w > np.log(w[0] / w.sum()) - mean.shape[1] - 1  # A grid's corners add nothing.
         self._x, self._log_w = x[grid[kept]], log_w[kept]
+        #: For each node, its line, on which only the first effect varies, and its place on that.
+        self.line = np.unique(grid[kept, 1:] @ order ** np.arange(mean.shape[1] - 1), return_inverse=True)[1]
+        self.place = grid[kept, 0]
         #: For each effect whose high values are costly, its standard deviation. Otherwise 0.
-        self.costly, self.reach = np.zeros(mean.shape[1]), np.full((len(mean), 1), _REACH)
+        self.costly = np.zeros(mean.shape[1])
+        #: By site: its reach, and how many times the usual slack it has been granted.
+        self.reach, self.leeway = np.full((len(mean), 1), _REACH), np.ones(len(mean))
 
     def __len__(self) -> int:
         return len(self._x)
@@ -39,53 +44,63 @@ class Quadrature:
     @property
     def nodes(self) -> Array:
         """Shape (node, site, effect). Those far out in a costly tail are held back."""
-        return np.minimum(self._places, self.mean + self.reach / self.costly.clip(min=1e-100))
+        bulk = self.mean + 1.3 * np.linalg.norm(self.root, axis=2)
+        return np.minimum(self._places, bulk + self.reach / self.costly.clip(min=1e-100))
 
     @property
     def _places(self) -> Array:
-        return self.mean + np.einsum("sij,kj->ksi", self.root, self._x)
+        return self.mean + (self.root @ self._x.T).transpose(2, 0, 1)
 
     def integrate(
-        self, integrand: Callable[[Array], tuple[Array, Extra]], slack: float = 0.5
+        self, integrand: Callable[[Array, Array], tuple[Array, Extra]], slack: float = 0.5
     ) -> tuple[Array, Array, Extra]:
         """By site log ∫, the nodes' posterior weights, and what else the integrand gave at them.
 
-        The nodes move until each posterior's mean is within `slack` standard deviations of theirs.
+        The integrand takes the nodes and the logarithms of their weights. The nodes move until each
+        posterior's mean is within `slack` standard deviations of theirs.
         """
-        for _ in range(40):
+        for turn in range(40):
             places, nodes = self._places, self.nodes
-            log_likelihood, extra = integrand(nodes)
-            terms = log_likelihood + ((self._x[:, None] ** 2 - places**2) / 2).sum(axis=2)
-            terms += self._log_w[:, None] + np.linalg.slogdet(self.root)[1]
-            if not np.isfinite(top := terms.max(axis=0)).all():
+            prior = ((self._x[:, None] ** 2 - places**2) / 2).sum(axis=2) + self._log_w[:, None]
+            prior += np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+            log_likelihood, extra = integrand(nodes, prior)
+            if not np.isfinite(top := (log_likelihood + prior).max(axis=0)).all():
                 raise ValueError("the counts of a site are impossible at these rates")
-            weights = np.exp(terms - top)
+            weights = np.exp(log_likelihood + prior - top)
             total, weights = top + np.log(weights.sum(axis=0)), weights / weights.sum(axis=0)
             cut = (weights * (nodes < places).any(axis=2)).sum(axis=0) > _NEGLIGIBLE
-            self.reach = self.reach * (1 + 0.5 * cut[:, None])
-            if not (self.follow(*self.moments(weights), slack) or cut.any()):
+            self.reach = self.reach + cut[:, None]
+            moved = self.follow(*self.moments(weights), slack)
+            if not (moved | cut).any():
                 return total, weights, extra
+            # Nodes may swing for ever between two modes. A finer rule then shows what that costs.
+            self.leeway = self.leeway * np.where(moved & (turn > 0), 1.5, 1)
         raise ValueError("the integral over the sites' effects does not settle")
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Each posterior's mean and covariance, as far as the weights of the nodes show them."""
-        shift = weights.T @ self._x
-        apart = self._x[:, None] - shift
-        variances, axes = np.linalg.eigh(np.einsum("ks,ksi,ksj->sij", weights, apart, apart))
+        shift, pairs = weights.T @ self._x, self._x[:, :, None] * self._x[:, None]
+        spread = np.tensordot(weights.T, pairs, 1) - shift[:, :, None] * shift[:, None]
+        variances, axes = np.linalg.eigh(spread)
         # Weights piled on one node say little of the spread. At the edge, they ask for more.
         edge = np.linalg.norm(shift, axis=1, keepdims=True) > 0.9 * self._x.max()
         root = self.root @ (axes * np.sqrt(variances.clip(np.where(edge, 2.0, 0.1)))[:, None])
         return self.mean + np.einsum("sij,sj->si", self.root, shift), root @ root.mT
 
-    def follow(self, mean: Array, covariance: Array, slack: float) -> bool:
-        """Move the nodes to these posteriors unless they suit them, and say whether they moved."""
+    def follow(self, mean: Array, covariance: Array, slack: float) -> Mask:
+        """Move the nodes of the sites whose posteriors they do not suit, and say which moved."""
         inverse = np.linalg.inv(self.root)
         shift = np.einsum("sij,sj->si", inverse, mean - self.mean)
-        variances = np.linalg.eigvalsh(inverse @ covariance @ inverse.mT)
-        if np.abs(shift).max() < slack and np.abs(np.log(variances)).max() < slack:
-            return False
-        self.mean, self.root = mean, np.linalg.cholesky(covariance)
-        return True
+        stretch = np.log(np.linalg.eigvalsh(inverse @ covariance @ inverse.mT))
+        moved = ~(np.abs([shift, stretch]).max(axis=(0, 2)) < (slack * self.leeway).clip(max=2))
+        if moved.any():
+            self.mean = np.where(moved[:, None], mean, self.mean)
+            self.root = np.where(moved[:, None, None], _upper_root(covariance), self.root)
+        return moved
+
+
+def _upper_root(covariance: Array) -> Array:
+    return np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
 
 
 def rescaled(mean: Array, covariance: Array, ratios: Array) -> tuple[Array, Array]:

@@ -38,20 +38,23 @@ def maximize_marginal(
             eta = linked[p.parameter.name]
             if eta.min() > -EXTREME and (eta.max() < EXTREME or p.parameter.role == "size"):
                 z[at] = found[at]
-    coarse = replace(likelihood, order=COARSE, guessing=True).rough()
+    coarse = replace(likelihood.rough(), order=COARSE, guessing=True)
     z = np.concatenate([z, likelihood.start(rates)[len(z) :]])
-    maximum = maximize(coarse, z, coarse.first_information(z))
+    information = coarse.first_information(z)
+    coarse = replace(coarse.coarse(), gain=10 * coarse.gain if likelihood.by_sites else coarse.gain)
+    maximum = _above_noise(coarse, z, information)
     for start in given:
         with suppress(ValueError):  # Its own integrals leave those of the first search in place.
-            other = maximize(coarse.on(likelihood.survey.counts), start)
+            other = _above_noise(coarse.on(likelihood.survey.counts), start, None)
             maximum = max(maximum, other, key=lambda x: x.log_likelihood)
-    error, move = 0.0, np.inf
-    while move > _FAR:
+    error = 0.0
+    for _ in range(4):
         z = maximum.z
         if likelihood.by_sites:
             likelihood, error = _with_enough_nodes(likelihood, z)
-        maximum = maximize(likelihood, z, maximum.information)
-        move = (maximum.z - z) @ maximum.information @ (maximum.z - z) * bool(likelihood.by_sites)
+        maximum = _above_noise(likelihood, z, maximum.information)
+        if not likelihood.by_sites or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR:
+            break
     message = (
         f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
         "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."
@@ -61,10 +64,23 @@ def maximize_marginal(
 
 def _with_enough_nodes(likelihood: MarginalLikelihood, z: Array) -> tuple[MarginalLikelihood, float]:
     """The likelihood whose quadrature suits z, and that one's error."""
-    value = likelihood.centred(linked := likelihood.at_mode(z))
+    value = likelihood.rough().centred(linked := likelihood.at_mode(z))
     while True:
         finer = likelihood.finer()
-        error = abs((better := finer.centred(linked)) - value)
+        error = abs((better := finer.rough().centred(linked)) - value)
         if error < _ACCURACY or not finer.affordable:
             return likelihood, error
         likelihood, value = finer, better
+
+
+def _above_noise(
+    likelihood: MarginalLikelihood, z: Array, information: Array | None
+) -> LocalMaximum:
+    """When nodes move, the likelihood jumps by their error. Short steps that fail show just that."""
+    values: list[float] = []
+
+    def stuck(z: Array, value: float) -> bool:
+        values.append(value)
+        return bool(likelihood.by_sites) and values[-4:] == [value] * 4
+
+    return maximize(likelihood, z, information, enough=stuck)

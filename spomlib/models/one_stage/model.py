@@ -12,7 +12,7 @@ from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 from spomlib.engine.one_stage import likelihood as engine
 from spomlib.engine.one_stage import predictive as predictive
-from spomlib.engine.one_stage.chain import CountChain, Smoothed, WarmStart, periods_counted
+from spomlib.engine.one_stage.chain import CountChain, Mixture, Smoothed, WarmStart, periods_counted
 from spomlib.engine.one_stage.lattice.visits import BINOMIAL, TABLE
 from spomlib.fitting.parameters import Rates
 from spomlib.fitting.posterior import Marginals, Posterior
@@ -159,6 +159,22 @@ class OneStage(NMixture):
         with naming_sites(survey):
             out = engine.likelihood(chain, tolerance)
         return Score(out.log_likelihood, self.named_gradient(chain, rates, out))
+
+    def mixed_score(
+        self, survey: Survey, rates: Rates, name: str, weights: Array, tolerance: float
+    ) -> Score | None:
+        """A first abundance that is a mixture changes no later step."""
+        if name != self._initial.size.name:
+            return None
+        means, scale = rates[name].clip(1e-19, 1e19), self._initial.scale
+        typical = {**rates, name: np.exp((weights * np.log(means)).sum(axis=0))}
+        if any(x.any() for x in self._dynamics.term_gradient(self._by_interval(typical), name)):
+            return None
+        chain, parts = self.chain(survey, typical), Mixture.of(means * scale, weights)
+        if (out := engine.mixed(chain, parts, tolerance)) is None:
+            return None
+        gradient = self.named_gradient(chain, typical, out) | {name: parts.gradient[..., 0] * scale}
+        return Score(out.log_likelihood + np.log(parts.ratios), gradient)
 
     def named_gradient(self, chain: CountChain, rates: Rates, out: Smoothed) -> dict[str, Array]:
         """The gradient by name, from the engine's derivatives."""

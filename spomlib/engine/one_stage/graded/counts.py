@@ -8,7 +8,7 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from ...numerics.jit import force_inline, jitable
+from ...numerics.jit import jitable
 from .lanes import (
     LANES,
     Lanes,
@@ -25,7 +25,7 @@ from .lanes import (
 )
 
 
-@force_inline
+@jitable
 def gather(seen: Array, y: Integers, detection: Array, sites: Integers, t: int) -> None:
     """Fill in (2, visit, lane): the counts of one period, and their detections."""
     s, g, w = detection.shape
@@ -41,8 +41,9 @@ def log_ways(x: Array, y: Integers, sites: Integers) -> Array:
     """(count, state): log C(x, y), or a vast negative number where x < y."""
     most, width = 0, len(x) + LANES
     for site in sites:
-        for count in y[site].ravel():
-            most = max(most, count)
+        for t in range(y.shape[1]):
+            for v in range(y.shape[2]):
+                most = max(most, y[site, t, v])
     ways = np.empty((most + 1, width))
     for n in range(0, len(x), LANES):
         value = same(0.0)
@@ -53,7 +54,7 @@ def log_ways(x: Array, y: Integers, sites: Integers) -> Array:
     return ways
 
 
-@force_inline
+@jitable
 def log_counts(
     logs: Array, x: Array, low: int, high: int, seen: Array, ways: Array, phi: float
 ) -> Lanes:

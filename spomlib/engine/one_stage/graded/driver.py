@@ -104,7 +104,8 @@ def by_grades(
             break
     left = sites[~solved[sites]]
     cap[left] = finer[left] = out.mean[left] = out.term_gradient[left] = 0
-    out.first_gradient[sites], out.variance[left] = parts.gradient[0, sites], np.nan
+    shares = np.einsum("ks,ks,ksj->sj", parts.weights, parts.ratios, parts.gradient)
+    out.first_gradient[solved], out.variance[left] = shares[solved], np.nan
     for site in left.tolist():
         (pmfs or {}).pop(site, None)
     return left

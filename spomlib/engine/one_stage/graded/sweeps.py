@@ -134,7 +134,7 @@ def _slope_and_level(mu: Lanes, k: float) -> tuple[Lanes, Lanes]:
     return log(mu / (mu + k) if k else mu), -(k * log1p(mu / k) if k else mu)
 
 
-@force_inline
+@jitable
 def _make_row(
     rows: Array, at: int, lanes: int, x: Array, base: Array, mu: Lanes, k: float, depth: float
 ) -> tuple[int, int]:
@@ -151,7 +151,7 @@ def _make_row(
     return low, high
 
 
-@force_inline
+@jitable
 def _window(values: Array, low: int, high: int, floor: float) -> tuple[int, int]:
     while low < high and not any_above(load(values, low * LANES), floor):
         low += 1
@@ -299,7 +299,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
         store(blocks.found[b], (SURPRISE + j) * LANES, value)
 
 
-@force_inline
+@jitable
 def _hand_out(out: Smoothed, sites: Integers, t: int, sums: Array, seen: Array) -> None:
     """Give each site its lane of one period's results."""
     _, intervals, terms = out.term_gradient.shape
