@@ -334,6 +334,8 @@ class MarginalLikelihood(Likelihood):
             if (sds > np.maximum(2.8 * integrals.widest, 1)).any():
                 raise ValueError("the sites' effects spread too far at once to be followed")
             quadrature.reach = last.quadrature.reach
+            near = np.allclose(sds, last.sds, rtol=0.05)
+            quadrature.ceiling = last.quadrature.ceiling + (0 if near else np.inf)
             moved = quadrature.follow(*last.foretold(linked, sds), slack).any()
             alike = last.quadrature.order == self.order and last.tolerance == tolerance
             if alike and not moved and all((x == last.linked[k]).all() for k, x in linked.items()):

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import roots_hermitenorm
 
+from spomlib.common.limits import LimitError
 from spomlib.common.types import Array, Mask
 
 Extra = TypeVar("Extra")
@@ -35,6 +36,8 @@ class Quadrature:
         self.place = grid[kept, 0]
         #: For each effect whose high values are costly, its standard deviation. Otherwise 0.
         self.costly = np.zeros(mean.shape[1])
+        #: By effect, the most at which the integrand can be computed. Beyond, it is taken as level.
+        self.ceiling = np.full(mean.shape[1], np.inf)
         #: By site: its reach, and how many times the usual slack it has been granted.
         self.reach, self.leeway = np.full((len(mean), 1), _REACH), np.ones(len(mean))
 
@@ -44,8 +47,12 @@ class Quadrature:
     @property
     def nodes(self) -> Array:
         """Shape (node, site, effect). Those far out in a costly tail are held back."""
+        return np.minimum(self._places, np.minimum(self._reached, self.ceiling))
+
+    @property
+    def _reached(self) -> Array:
         bulk = self.mean + 1.3 * np.linalg.norm(self.root, axis=2)
-        return np.minimum(self._places, bulk + self.reach / self.costly.clip(min=1e-100))
+        return bulk + self.reach / self.costly.clip(min=1e-100)
 
     @property
     def _places(self) -> Array:
@@ -63,12 +70,20 @@ class Quadrature:
             places, nodes = self._places, self.nodes
             prior = ((self._x[:, None] ** 2 - places**2) / 2).sum(axis=2) + self._log_w[:, None]
             prior += np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
-            log_likelihood, extra = integrand(nodes, prior)
+            try:
+                log_likelihood, extra = integrand(nodes, prior)
+            except LimitError:
+                lower = nodes.max(axis=(0, 1)) - 0.25 / self.costly.clip(min=0.25)
+                self.ceiling = np.where(self.costly > 0, lower, np.inf)
+                if not self.costly.any() or (self.mean > self.ceiling).any() or self.ceiling.min() < 2:
+                    raise
+                continue
             if not np.isfinite(top := (log_likelihood + prior).max(axis=0)).all():
                 raise ValueError("the counts of a site are impossible at these rates")
             weights = np.exp(log_likelihood + prior - top)
             total, weights = top + np.log(weights.sum(axis=0)), weights / weights.sum(axis=0)
-            cut = (weights * (nodes < places).any(axis=2)).sum(axis=0) > _NEGLIGIBLE
+            held = ((nodes < places) & (nodes < self.ceiling)).any(axis=2)
+            cut = (weights * held).sum(axis=0) > _NEGLIGIBLE
             self.reach = self.reach + cut[:, None]
             moved = self.follow(*self.moments(weights), slack)
             if not (moved | cut).any():
@@ -76,6 +91,10 @@ class Quadrature:
             # Nodes may swing for ever between two modes. A finer rule then shows what that costs.
             self.leeway = self.leeway * np.where(moved & (turn > 0), 1.5, 1)
         raise ValueError("the integral over the sites' effects does not settle")
+
+    def past_ceiling(self, weights: Array) -> float:
+        """The weight of the nodes that could not be computed, at all sites together."""
+        return float(weights[(self._places > self.ceiling).any(axis=2)].sum())
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Each posterior's mean and covariance, as far as the weights of the nodes show them."""

@@ -55,6 +55,8 @@ def maximize_marginal(
         maximum = _above_noise(likelihood, z, maximum.information)
         if not likelihood.by_sites or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR:
             break
+    if (last := likelihood.integrals.last) is not None:
+        error = max(error, last.quadrature.past_ceiling(last.weights))
     message = (
         f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
         "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."

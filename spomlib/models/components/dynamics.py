@@ -9,7 +9,6 @@ from typing import Any, get_args
 
 import numpy as np
 
-from spomlib.common.limits import LimitError
 from spomlib.common.types import Array
 from spomlib.fitting.parameters import Parameter, Role
 
@@ -18,9 +17,6 @@ from .transitions import Transition, Values, complex_step
 
 #: The arguments that a model's methods take beside the rates.
 _ARGUMENTS = ("counts", "filtered", "sites", "periods", "visits", "rng")
-
-#: A search will not follow a step to this many times the most that any count suggests.
-_BOOM = 30
 
 
 class Dynamics(ABC):
@@ -128,15 +124,6 @@ class OwnTransition(Transition):
     def following(self, n: Array, *rates: Any) -> Array:
         """The mean abundance a period later, unchecked."""
         return n * self._call("survival", *rates) + self._call("arrivals", n, *rates)
-
-    def refuse_boom(self, most: float, rates: Values) -> None:
-        """Raise if one step leads from `most` animals, or fewer, to far more."""
-        n = np.ceil(np.geomspace(1, most, 12))[:, None, None]
-        if self.following(n, *(rates[name] for name in self._names)).max() > _BOOM * most:
-            raise LimitError(
-                f"at these rates {self.own!r} takes abundance to over {_BOOM} times what any "
-                "count suggests. Check the rates that are held"
-            )
 
     @property
     def defaults(self) -> dict[str, float]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spomlib.common.limits import LimitError
 from spomlib.fitting.parameters import Parameter
 
 Values = Mapping[str, Any]
@@ -19,6 +20,9 @@ RECRUITMENT = Parameter("recruitment", "log", "interval", "gain")
 GROWTH = Parameter("growth", "log", "interval", "growth")
 CAPACITY = Parameter("capacity", "log", "interval", positive=True)
 IMMIGRATION = Parameter("immigration", "log", "interval", "gain", default=0.0, estimated=False)
+
+#: A search will not follow a step to this many times the most that any count suggests.
+_BOOM = 30
 
 
 def complex_step(formula: Callable[[Any], Iterable[Any]], x: Any) -> list[Any]:
@@ -65,6 +69,16 @@ class Transition(ABC):
     def humped(self, *terms: Any) -> bool:
         """Whether μ may fall from a hump that the mean of the arrivals can itself come near."""
         return not self.linear
+
+    @np.errstate(all="ignore")
+    def refuse_boom(self, most: float, rates: Values) -> None:
+        """Raise if one step leads from `most` animals, or fewer, to far more."""
+        n, (survival, *terms) = np.ceil(np.geomspace(1, most, 12))[:, None, None], self.terms(rates)
+        if self.humped(*terms) and (n * survival + self.arrivals(n, *terms)).max() > _BOOM * most:
+            raise LimitError(
+                f"at these rates {self!r} takes abundance to over {_BOOM} times what any count "
+                "suggests. Check the rates that are held"
+            )
 
 
 class LinearTransition(Transition):
@@ -122,6 +136,9 @@ class RickerTransition(Transition):
     """μ = N exp(r (1 − h(N)/h(K))) + ι, where h is the crowding."""
 
     parameters = (GROWTH, CAPACITY, IMMIGRATION)
+
+    def __repr__(self) -> str:
+        return "density dependence"
 
     def crowding(self, n: Any) -> Any:
         return n

@@ -13,7 +13,7 @@ from spomlib.common.types import Array, Integers
 from spomlib.engine.one_stage import likelihood as engine
 from spomlib.engine.one_stage import predictive as predictive
 from spomlib.engine.one_stage.chain import CountChain, Mixture, Smoothed, WarmStart, periods_counted
-from spomlib.engine.one_stage.lattice.visits import BINOMIAL, TABLE
+from spomlib.engine.one_stage.lattice.visits import BETA_BINOMIAL, BINOMIAL, TABLE
 from spomlib.fitting.parameters import Rates
 from spomlib.fitting.posterior import Marginals, Posterior
 from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
@@ -114,7 +114,9 @@ class OneStage(NMixture):
         few = survey.y.clip(min=0).sum(axis=(1, 2)).max() <= 500
         if taylor and few and not self._arrivals.shape:
             return 1e-9
-        return 0.03 if survey.y.max() > 100 else 0.01
+        graded = "growth" in (p.role for p in self.parameters) and self._dynamics.smooth
+        graded &= self._observation.kind in (BINOMIAL, BETA_BINOMIAL)
+        return 0.03 if survey.y.max() > 100 else 0.003 if graded else 0.01
 
     def certain(self, survey: Survey) -> Array:
         return self._observation.certain(survey.y).astype(float)

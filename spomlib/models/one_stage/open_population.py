@@ -153,10 +153,14 @@ class OpenPopulation(OneStage):
         return sorted(starts, key=deviance)[:_OWN_STARTS]
 
     def score(self, survey: Survey, rates: Rates, tolerance: float = TOLERANCE) -> Score:
-        """A search passes over a user's booms, which no count could show and which take minutes."""
-        if self._own is not None and tolerance > TOLERANCE:
+        """A search passes over booms, which no count could show and which take minutes.
+
+        They come of a user's dynamics, and of the far values of a growth that varies.
+        """
+        varies = not self._dynamics.linear and np.size(rates.get("growth")) > 1
+        if (varies or self._own is not None) and tolerance > TOLERANCE:
             most = (self.as_counts(survey).max() + 10) / self._seen_share(rates)
-            self._own.refuse_boom(most, rates)
+            self._dynamics.refuse_boom(most, rates)
         return super().score(survey, rates, tolerance)
 
     def _seen_share(self, rates: Mapping[str, Any]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from ...numerics.jit import jitable
+from ...numerics.jit import jitable, without_allocation
 from .lanes import (
     LANES,
     Lanes,
@@ -25,15 +25,14 @@ from .lanes import (
 )
 
 
-@jitable
+@without_allocation
 def gather(seen: Array, y: Integers, detection: Array, sites: Integers, t: int) -> None:
     """Fill in (2, visit, lane): the counts of one period, and their detections."""
     s, g, w = detection.shape
-    for i in range(LANES):
-        site = np.uint64(sites[i])
-        for v in range(y.shape[2]):
+    for v in range(y.shape[2]):
+        for i, site in enumerate(sites):
             seen[0, v, i] = y[site, t, v]
-            seen[1, v, i] = detection[site if s > 1 else np.uint64(0), t * (g > 1), v * (w > 1)]
+            seen[1, v, i] = detection[site * (s > 1), t * (g > 1), v * (w > 1)]
 
 
 @jitable
@@ -54,7 +53,7 @@ def log_ways(x: Array, y: Integers, sites: Integers) -> Array:
     return ways
 
 
-@jitable
+@without_allocation
 def log_counts(
     logs: Array, x: Array, low: int, high: int, seen: Array, ways: Array, phi: float
 ) -> Lanes:
@@ -84,7 +83,7 @@ def log_counts(
     return level
 
 
-@jitable
+@without_allocation
 def visit_gradient(seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float) -> None:
     """Put the beta-binomial's derivatives by p and by φ in the place of the counts and of p."""
     visits, every, none = seen.shape[1], same(0.0), digamma(same(phi))

@@ -40,6 +40,11 @@ _TYPE = _Type("Lanes")
 register_model(_Type)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
 
 
+def _spread(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(_DOUBLES(None), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _SHORTS(None))
+
+
 def _compiles_to(emit: Callable[..., Any], result: Any = _TYPE) -> Callable[[Any], Any]:
     """Give a function's instructions. Arrays reach `emit` as pointers, and scalars as `Lanes`."""
 
@@ -49,12 +54,11 @@ def _compiles_to(emit: Callable[..., Any], result: Any = _TYPE) -> Callable[[Any
         if isinstance(given[0][0], types.Array):
             (kind, array), (_, at), *given = given
             data = context.make_array(kind)(context, builder, array).data
-            values.append(builder.bitcast(builder.gep(data, [at]), _DOUBLES.as_pointer()))
+            values.append(builder.gep(data, [at]))
         for kind, value in given:
             if kind != _TYPE:
                 value = context.cast(builder, value, kind, types.float64)
-                value = builder.insert_element(_DOUBLES(None), value, ir.IntType(32)(0))
-                value = builder.shuffle_vector(value, value, _SHORTS(None))
+                value = _spread(builder, value)
             values.append(value)
         made = emit(builder, *values)
         return context.get_dummy_value() if result == types.none else made
@@ -84,13 +88,22 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 _compiles_to(lambda builder, x: builder.fneg(x))(operator.neg)
 
 
-@_compiles_to(lambda builder, pointer: builder.load(pointer, align=8))
+def _wide(builder: Any, pointer: Any) -> Any:
+    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+
+
+@_compiles_to(lambda builder, pointer: _spread(builder, builder.load(pointer)))
+def load_one(array: Array, at: int) -> Lanes:
+    return np.full(LANES, array.ravel()[at])
+
+
+@_compiles_to(lambda builder, pointer: builder.load(_wide(builder, pointer), align=8))
 def load(array: Array, at: int) -> Lanes:
     """Sixteen numbers of a contiguous array, from a place in its flat order."""
     return array.ravel()[at : at + LANES].copy()
 
 
-@_compiles_to(lambda builder, pointer, x: builder.store(x, pointer, align=8), types.none)
+@_compiles_to(lambda builder, pointer, x: builder.store(x, _wide(builder, pointer), align=8), types.none)
 def store(array: Array, at: int, x: Lanes) -> None:
     array.ravel()[at : at + LANES] = x
 
@@ -165,7 +178,7 @@ def exp(x: Lanes) -> Lanes:
     return if_above(x, -700.0, series * _two_to(k))
 
 
-@force_inline
+@jitable
 def log(x: Lanes) -> Lanes:
     """For x from 1e-300 to 1e300."""
     k = _exponent(x * math.sqrt(2))

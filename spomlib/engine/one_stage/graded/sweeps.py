@@ -15,11 +15,11 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from ...numerics.jit import compiled, force_inline, inline_in_caller, jitable
+from ...numerics.jit import compiled, force_inline, inline_in_caller, jitable, without_allocation
 from ..chain import Smoothed
 from ..lattice.sweeps import PREDICTED, SMOOTHED
 from .counts import gather, log_counts, log_ways, visit_gradient
-from .lanes import LANES, Lanes, any_above, exp, if_above, larger, load, log, log1p, same, store
+from .lanes import LANES, Lanes, any_above, exp, if_above, larger, load, load_one, log, log1p, same, store
 
 #: In `Blocks.found`: log L; the greatest factor by which later counts raise a probability; the
 #: share of L that may lie past the last state; the highest state that the tolerance needs; and the
@@ -100,16 +100,16 @@ def forward_backward(blocks: Blocks, model: SharedChain, out: Smoothed) -> None:
         most = max(most, blocks.starts[b + 1] - blocks.starts[b])
     slots = max(min(intervals, _STORE // most**2), 1) if lanes == 1 else 1
     space = _Scratch(
-        np.empty(slots * most * (most + LANES) * lanes),
+        _aligned(1, slots * most * (most + LANES) * lanes),
         np.empty((slots, most, 3), np.int64),
-        np.empty((periods, most * LANES)),
-        np.empty((periods, most * LANES)),
+        _aligned(periods, most * LANES),
+        _aligned(periods, most * LANES),
         np.empty((periods, 2), np.int64),
-        np.empty((periods, 2, LANES)),
-        np.empty(most * LANES),
-        np.empty(most * LANES),
+        _aligned(2 * periods, LANES),
+        _aligned(most, LANES),
+        _aligned(most, LANES),
         np.empty((2, visits, LANES)),
-        np.empty((terms + 3, LANES)),
+        _aligned(terms + 3, LANES),
     )
     for b in range(len(blocks.sites)):
         for slot in range(slots):
@@ -117,15 +117,24 @@ def forward_backward(blocks: Blocks, model: SharedChain, out: Smoothed) -> None:
                 space.bands[slot, m, 0] = -1
         for i in range(LANES):
             space.sums[0, i] = model.periods[blocks.sites[b, i]]
-        _forward(blocks, b, model, space)
+        x = blocks.states[blocks.starts[b] : blocks.starts[b + 1]]
+        _forward(blocks, b, model, space, log_ways(x, model.y, blocks.sites[b]))
         if b < blocks.whole:
             _backward(blocks, b, model, space, out)
 
 
+@jitable
+def _aligned(rows: int, columns: int) -> Array:
+    """An empty array that starts on a line of the cache. Lanes that straddle two take twice as long."""
+    flat = np.empty(rows * columns + 8)
+    skip = 8 - np.int64(flat.ctypes.data) % 64 // 8
+    return flat[skip : skip + rows * columns].reshape(rows, columns)
+
+
 @force_inline
 def _entry(array: Array, at: int, lanes: int) -> Lanes:
-    """An entry of a flat table that has a value for each lane, or one for all."""
-    return load(array, at * LANES) if lanes > 1 else same(array[np.uint64(at)])
+    """An entry of a table that has a value for each lane, or one for all."""
+    return load(array, at * LANES) if lanes > 1 else load_one(array, at)
 
 
 @jitable
@@ -134,7 +143,7 @@ def _slope_and_level(mu: Lanes, k: float) -> tuple[Lanes, Lanes]:
     return log(mu / (mu + k) if k else mu), -(k * log1p(mu / k) if k else mu)
 
 
-@jitable
+@without_allocation
 def _make_row(
     rows: Array, at: int, lanes: int, x: Array, base: Array, mu: Lanes, k: float, depth: float
 ) -> tuple[int, int]:
@@ -151,7 +160,7 @@ def _make_row(
     return low, high
 
 
-@jitable
+@without_allocation
 def _window(values: Array, low: int, high: int, floor: float) -> tuple[int, int]:
     while low < high and not any_above(load(values, low * LANES), floor):
         low += 1
@@ -161,13 +170,13 @@ def _window(values: Array, low: int, high: int, floor: float) -> tuple[int, int]
 
 
 @inline_in_caller
-def _forward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch) -> None:
+def _forward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, ways: Array) -> None:
     rows, bands, filters, weights, windows, by_period, work, _, seen, sums = space
     start, stop, depth, k = blocks.starts[b], blocks.starts[b + 1], blocks.depth[b], model.k
     x, base, size = blocks.states[start:stop], blocks.base[0, start:stop], stop - start
     (_, intervals, every, lanes), most = blocks.arrivals.shape, bands.shape[1]
-    sites, means, floor = blocks.sites[b], blocks.arrivals.ravel(), math.exp(-depth)
-    ways, total, periods = log_ways(x, model.y, sites), same(0.0), load(sums, 0)
+    sites, means, floor = blocks.sites[b], blocks.arrivals, math.exp(-depth)
+    total, periods = same(0.0), load(sums, 0)
     predicting = 1.0 * (model.keep == PREDICTED)
     for t in range(len(windows)):
         filtered, weight, earlier = filters[t], weights[t], filters[t - 1]
@@ -229,7 +238,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
     start, stop, depth, k = blocks.starts[b], blocks.starts[b + 1], blocks.depth[b], model.k
     x, base, size = blocks.states[start:stop], blocks.base[0, start:stop], stop - start
     (terms, intervals, every, lanes), most = blocks.arrivals.shape, bands.shape[1]
-    sites, means, harmonic = blocks.sites[b], blocks.arrivals.ravel(), blocks.harmonic[0, start:]
+    sites, means, harmonic = blocks.sites[b], blocks.arrivals, blocks.harmonic[0, start:]
     surprise = beyond = highest = same(0.0)
     after, until, periods = 0, 0, load(sums, 0)
     for t in range(len(windows) - 1, -1, -1):
@@ -299,7 +308,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
         store(blocks.found[b], (SURPRISE + j) * LANES, value)
 
 
-@jitable
+@without_allocation
 def _hand_out(out: Smoothed, sites: Integers, t: int, sums: Array, seen: Array) -> None:
     """Give each site its lane of one period's results."""
     _, intervals, terms = out.term_gradient.shape
