@@ -12,7 +12,8 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from .chain import CountChain, Smoothed
+from .chain import CountChain, PackedPmfs, Smoothed
+from .graded.driver import by_grades
 from .lattice.driver import by_lattice, caps_of
 from .lattice.sweeps import PREDICTED
 from .lattice.tables import DistinctVisits
@@ -25,9 +26,14 @@ _TOLERANCE, _SETTLED, _SITES = 1e-7, 1e-5, 500
 def cumulative(chain: CountChain) -> tuple[Array, Array]:
     """P(Y < y) and P(Y ≤ y) for each count. They are NaN at missed visits and impossible sites."""
     both = np.full((2, *chain.y.shape), np.nan)
+    pmfs: dict[int, PackedPmfs] = {}
+    every = np.arange(len(chain.y))
+    left = by_grades(chain, every, Smoothed.empty(chain), _TOLERANCE, PREDICTED, pmfs)
+    for sites in np.split(every, range(_SITES, len(every), _SITES)):
+        both[:, sites] = _given_earlier(chain, sites, pmfs)
     strided.or_else(
         chain,
-        np.arange(len(chain.y)),
+        left,
         lambda sites: strided.cumulative(chain, sites, both, _TOLERANCE),
         lambda sites: _by_lattice(chain, sites, both),
     )
@@ -39,18 +45,18 @@ def _by_lattice(chain: CountChain, chosen: Integers, both: Array) -> None:
     for sites in np.split(chosen, range(_SITES, len(chosen), _SITES)):
         # Caps that suit all the counts may cut the distribution given the earlier ones alone.
         while sites.size:
-            before, both[:, sites] = both[:, sites], _given_earlier(chain, sites)
+            least = caps[sites]
+            pmfs = by_lattice(chain, sites, Smoothed.empty(chain), _TOLERANCE, PREDICTED)
+            caps[sites] = np.maximum(caps[sites], least)
+            before, both[:, sites] = both[:, sites], _given_earlier(chain, sites, pmfs)
             change = np.nan_to_num(both[:, sites] - np.nan_to_num(before, nan=-1))
             sites = sites[(np.abs(change).max(axis=(0, 2, 3)) > _SETTLED) & (caps.size > 0)]
             caps[sites] += caps[sites] // 2 + np.abs(chain.y[sites]).max(initial=0)
 
 
 @np.errstate(all="ignore")
-def _given_earlier(chain: CountChain, sites: Integers) -> Array:
-    caps, both = caps_of(chain, _TOLERANCE, PREDICTED), np.full((2, *chain.y[sites].shape), np.nan)
-    least = caps[sites]
-    pmfs = by_lattice(chain, sites, Smoothed.empty(chain), _TOLERANCE, PREDICTED)
-    caps[sites] = np.maximum(caps[sites], least)
+def _given_earlier(chain: CountChain, sites: Integers, pmfs: dict[int, PackedPmfs]) -> Array:
+    both = np.full((2, *chain.y[sites].shape), np.nan)
     possible = np.isin(sites, list(pmfs))
     if not possible.any():
         return both

@@ -68,6 +68,10 @@ class Integral(NamedTuple):
     #: (node or line, site, ...): by each rate on the link scale, or its mean along each line.
     gradient: dict[str, Array]
 
+    @property
+    def mixed(self) -> bool:
+        return min(map(len, self.gradient.values())) < len(self.weights)
+
     def rows(self, name: str) -> Integers:
         """Each node's row in the gradient by one rate."""
         by_node = len(self.gradient[name]) == len(self.weights)
@@ -99,7 +103,7 @@ class Integrals:
     """
 
     #: By order. The last is where the nodes of a new order begin.
-    quadratures: dict[int, Quadrature] = field(default_factory=dict)
+    quadratures: dict[tuple[int, ...], Quadrature] = field(default_factory=dict)
     last: Integral | None = None
     #: The largest standard deviations of the sites' effects so far.
     widest: Array | float = 0.0
@@ -118,6 +122,8 @@ class MarginalLikelihood(Likelihood):
     model: Model
     #: The quadrature's nodes along each effect of a site.
     order: int = COARSE
+    #: Where a search makes do with other numbers, those along each effect.
+    along: tuple[int, ...] = ()
     #: Whether the shared effects' curvature may be the outer product of the sites' scores.
     guessing: bool = False
     integrals: Integrals = field(default_factory=Integrals)
@@ -162,6 +168,16 @@ class MarginalLikelihood(Likelihood):
         return {x: self.names.index((x.sd, "Intercept")) for x in self.intercepts}
 
     @property
+    def orders(self) -> tuple[int, ...]:
+        return self.along or (self.order,) * len(self.by_sites)
+
+    @property
+    def mixing(self) -> bool:
+        """Whether the model took the first effect as a mixture, whose nodes cost next to nothing."""
+        last = self.integrals.last
+        return last is not None and last.mixed
+
+    @property
     def step(self) -> float:
         return 1e-3 if self.sds else super().step
 
@@ -173,16 +189,15 @@ class MarginalLikelihood(Likelihood):
         """The same, with its integrals centred on these effects, whatever was evaluated before."""
         again = replace(self, integrals=Integrals(copies=self.integrals.copies))
         if self.by_sites:
-            again.integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
+            again.integrals.quadratures[self.orders] = Quadrature(*effects[:2], self.orders)
         if again._laplace is not None:
             again._laplace.resume(beta @ self.to_z, effects.shared_mode, effects.shared_covariance)
         return again
 
     def coarse(self) -> Self:
-        """The same with few nodes, unless they all lie on one line and so cost next to nothing."""
-        last = self.integrals.last
-        free = last is not None and min(map(len, last.gradient.values())) == 1
-        return replace(self, order=max(self.order, _FREE) if free else COARSE)
+        """The same with few nodes, wherever they have a cost."""
+        few = [min(order, COARSE) for order in self.orders]
+        return replace(self, along=(*[_FREE] * self.mixing, *few[self.mixing :]))
 
     def finer(self) -> Self:
         return replace(self, order=self.order + 2 * math.ceil(self.order / 4))
@@ -337,7 +352,7 @@ class MarginalLikelihood(Likelihood):
             near = np.allclose(sds, last.sds, rtol=0.05)
             quadrature.ceiling = last.quadrature.ceiling + (0 if near else np.inf)
             moved = quadrature.follow(*last.foretold(linked, sds), slack).any()
-            alike = last.quadrature.order == self.order and last.tolerance == tolerance
+            alike = last.quadrature.orders == self.orders and last.tolerance == tolerance
             if alike and not moved and all((x == last.linked[k]).all() for k, x in linked.items()):
                 return last
 
@@ -349,7 +364,7 @@ class MarginalLikelihood(Likelihood):
             return Score(values.reshape(prior.shape), by_node)
 
         found = quadrature.integrate(integrand, slack)
-        integrals.quadratures[self.order], integrals.widest = quadrature, np.fmax(integrals.widest, sds)
+        integrals.quadratures[self.orders], integrals.widest = quadrature, np.fmax(integrals.widest, sds)
         integrals.last = Integral(dict(linked), sds, tolerance, quadrature, *found)
         return integrals.last
 
@@ -360,14 +375,14 @@ class MarginalLikelihood(Likelihood):
         first, line, place = self.by_sites[0].parameter, quadrature.line, quadrature.place
         if first.role != "size":
             return None
-        (_, ends), shape = np.unique(line, return_index=True), (self.order, line.max() + 1, -1)
+        (_, ends), shape = np.unique(line, return_index=True), (self.orders[0], line.max() + 1, -1)
         survey, rates = self._at_nodes(linked, nodes[ends])
         shifted = {first.name: linked[first.name]}
         self.by_sites[0].add(shifted, np.exp(linked[self.by_sites[0].sd]) * nodes[..., 0])
-        values, logs = np.ones((2, self.order, len(ends), prior.shape[1])) * [[[[1]]], [[[-np.inf]]]]
+        values, logs = np.ones((2, shape[0], len(ends), prior.shape[1])) * [[[[1]]], [[[-np.inf]]]]
         values[place, line], logs[place, line] = LINKS[first.link][1](shifted[first.name]), prior
-        rates[first.name] = values.reshape(self.order, -1)
-        weights = softmax(logs, axis=0).reshape(self.order, -1)
+        rates[first.name] = values.reshape(shape[0], -1)
+        weights = softmax(logs, axis=0).reshape(shape[0], -1)
         if not (score := self.model.mixed_score(survey, rates, first.name, weights, tolerance)):
             return None
         evaluated()
@@ -388,12 +403,12 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def _quadrature(self) -> Quadrature:
-        if self.order not in (known := self.integrals.quadratures):
+        if self.orders not in (known := self.integrals.quadratures):
             mean = np.zeros((len(self.survey.y), len(self.by_sites)))
             starts = [(mean, np.tile(np.eye(mean.shape[1]), (len(mean), 1, 1)))]
             starts += [(other.mean, other.root) for other in known.values()]
-            known[self.order] = Quadrature(*starts[-1], self.order)
-        return known[self.order]
+            known[self.orders] = Quadrature(*starts[-1], self.orders)
+        return known[self.orders]
 
     @property
     def _laplace(self) -> Laplace | None:

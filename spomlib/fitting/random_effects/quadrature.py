@@ -24,16 +24,16 @@ class Quadrature:
     """Nodes at mean + root · x for each site. They stay put while they suit the site's posterior,
     so that the integral is a smooth function of the rates."""
 
-    def __init__(self, mean: Array, root: Array, order: int) -> None:
-        self.mean, self.root, self.order = mean, _upper_root(root @ root.mT), order
-        x, w = roots_hermitenorm(order)
-        grid = np.array(list(product(range(order), repeat=mean.shape[1])))
-        log_w = np.log(w / w.sum())[grid].sum(axis=1)
-        kept = log_w > np.log(w[0] / w.sum()) - mean.shape[1] - 1  # A grid's corners add nothing.
-        self._x, self._log_w = x[grid[kept]], log_w[kept]
+    def __init__(self, mean: Array, root: Array, orders: tuple[int, ...]) -> None:
+        self.mean, self.root, self.orders = mean, _upper_root(root @ root.mT), orders
+        x, w = zip(*map(roots_hermitenorm, orders), strict=True)
+        shares = [np.log(weights / weights.sum()) for weights in w]
+        log_w = np.sum(list(product(*shares)), axis=1)
+        kept = log_w > min(map(min, shares)) - len(orders) - 1  # A grid's corners add nothing.
+        self._x, self._log_w = np.array(list(product(*x)))[kept], log_w[kept]
         #: For each node, its line, on which only the first effect varies, and its place on that.
-        self.line = np.unique(grid[kept, 1:] @ order ** np.arange(mean.shape[1] - 1), return_inverse=True)[1]
-        self.place = grid[kept, 0]
+        self.place, others = np.divmod(np.flatnonzero(kept), len(kept) // orders[0])
+        self.line = np.unique(others, return_inverse=True)[1]
         #: For each effect whose high values are costly, its standard deviation. Otherwise 0.
         self.costly = np.zeros(mean.shape[1])
         #: By effect, the most at which the integrand can be computed. Beyond, it is taken as level.
@@ -102,7 +102,7 @@ class Quadrature:
         spread = np.tensordot(weights.T, pairs, 1) - shift[:, :, None] * shift[:, None]
         variances, axes = np.linalg.eigh(spread)
         # Weights piled on one node say little of the spread. At the edge, they ask for more.
-        edge = np.linalg.norm(shift, axis=1, keepdims=True) > 0.9 * self._x.max()
+        edge = np.linalg.norm(shift / self._x.max(axis=0), axis=1, keepdims=True) > 0.9
         root = self.root @ (axes * np.sqrt(variances.clip(np.where(edge, 2.0, 0.1)))[:, None])
         return self.mean + np.einsum("sij,sj->si", self.root, shift), root @ root.mT
 

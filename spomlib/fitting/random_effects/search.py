@@ -15,6 +15,9 @@ from .marginal import COARSE, MarginalLikelihood
 #: The error in log L that the quadrature may leave.
 _ACCURACY = 0.02
 
+#: The further error that fewer nodes may bring to the search, and the engine's tolerance there.
+_UNFELT, _TOLERANCE = 3e-4, 1e-7
+
 #: That error is measured again after a longer move than this, in squared standard errors.
 _FAR = 0.25
 
@@ -47,32 +50,50 @@ def maximize_marginal(
         with suppress(ValueError):  # Its own integrals leave those of the first search in place.
             other = _above_noise(coarse.on(likelihood.survey.counts), start, None)
             maximum = max(maximum, other, key=lambda x: x.log_likelihood)
-    error = 0.0
+    error, quick = 0.0, likelihood
     for _ in range(4):
         z = maximum.z
         if likelihood.by_sites:
-            likelihood, error = _with_enough_nodes(likelihood, z)
-        maximum = _above_noise(likelihood, z, maximum.information)
+            likelihood, error, quick = _with_enough_nodes(likelihood, z)
+        maximum = _above_noise(replace(quick, tolerance=_TOLERANCE), z, maximum.information)
         if not likelihood.by_sites or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR:
             break
+    maximum = polish(quick, maximum)
+    if quick.along:
+        maximum = maximum._replace(log_likelihood=likelihood.evaluate(maximum.z, likelihood.tolerance)[0])
     if (last := likelihood.integrals.last) is not None:
         error = max(error, last.quadrature.past_ceiling(last.weights))
     message = (
         f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
         "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."
     )
-    return likelihood, polish(likelihood, maximum), [message] * bool(error > _ACCURACY)
+    return likelihood, maximum, [message] * bool(error > _ACCURACY)
 
 
-def _with_enough_nodes(likelihood: MarginalLikelihood, z: Array) -> tuple[MarginalLikelihood, float]:
-    """The likelihood whose quadrature suits z, and that one's error."""
-    value = likelihood.rough().centred(linked := likelihood.at_mode(z))
+def _with_enough_nodes(
+    likelihood: MarginalLikelihood, z: Array
+) -> tuple[MarginalLikelihood, float, MarginalLikelihood]:
+    """The likelihood whose quadrature suits z, its error, and the same with no needless nodes."""
+    linked = likelihood.at_mode(z)
+
+    def value_of(x: MarginalLikelihood) -> float:
+        return replace(x, tolerance=_TOLERANCE).centred(linked)
+
+    value = value_of(likelihood)
     while True:
-        finer = likelihood.finer()
-        error = abs((better := finer.rough().centred(linked)) - value)
+        error = abs((better := value_of(finer := likelihood.finer())) - value)
         if error < _ACCURACY or not finer.affordable:
-            return likelihood, error
+            break
         likelihood, value = finer, better
+    quick, effects = likelihood, range(likelihood.mixing, len(likelihood.by_sites))
+    for i in effects if len(likelihood.by_sites) > 1 or error < _UNFELT else ():
+        for few in (few for few in (3, COARSE, 9) if few < likelihood.order):
+            trial = replace(quick, along=(*quick.orders[:i], few, *quick.orders[i + 1 :]))
+            with suppress(ValueError):
+                if abs(value_of(trial) - value) < max(_UNFELT, error / 4):
+                    quick = trial
+                    break
+    return likelihood, error, quick
 
 
 def _above_noise(
