@@ -1,22 +1,27 @@
 """Intervals for what follows from the estimates, such as a total or a trend.
 
-Inside the rates' ranges the delta method serves. It takes a rate on its boundary as known, so each
-such rate is also moved to the end of its profile interval, and what that changes is added.
+The delta method serves where the likelihood is near normal. Where it is not, the quantity is worked
+out again at other plausible coefficients, and its interval grows by what that changes.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.linalg import null_space
 
-from spomlib.common.arguments import tails
 from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.common.types import Array
 
 from ..diagnostics.identifiability import BOUNDARY
-from ..optimize.trust_region import with_curvature
+from ..optimize.trust_region import FLAT, LocalMaximum, with_curvature
 from ..solution import Solution, remembered
 from .profile import profile_end
+
+#: The share that counts of a variance's rise to the end of an interval: its mean on the way there.
+_ON_THE_WAY = 0.5
+
+#: The standard error in z past which the likelihood of an occupancy model's rate is lopsided.
+_VAGUE = 0.4
 
 #: A quantity and its variance, at one solution.
 Measure = Callable[[Solution], tuple[Array, Array]]
@@ -30,29 +35,70 @@ def shifts(value: Callable[[Array], Array], point: Array, axes: Array, step: flo
     return (np.reshape(moved, (-1, *middle.shape)) - middle) / step
 
 
-def off_boundary(solution: Solution, measure: Measure, level: float) -> Array:
-    """What the rates on a boundary add to an interval's squared reach: below, and above."""
-    if BOUNDARY not in solution.mle.notes:
-        return np.zeros(2)
-    quantile = ndtri(tails(level)[1])
-    (estimate, variance), *inside = map(measure, _inward(solution, quantile))
-    added = np.zeros((2, *estimate.shape))
-    for other, spread in inside:
-        with np.errstate(invalid="ignore"):
-            apart = np.array([estimate - other, other - estimate])
-            added += np.fmax(apart, 0) ** 2 + quantile**2 * np.fmax(spread - variance, 0)
-    return added
+def off_boundary(solution: Solution, measure: Measure, quantile: float, reach: Array) -> Array:
+    """An interval's `reach` below and above, once the rates on a boundary may leave it."""
+    mle, squared = solution.mle, reach**2
+    for i in (i for i, note in enumerate(mle.notes) if note == BOUNDARY):
+        inward = _profile_end(solution, i, np.copysign(quantile, -mle.beta[i]), False)
+        apart, _, more = _change(measure(solution), measure(inward))
+        squared = squared + apart**2 + quantile**2 * _ON_THE_WAY * more
+    return np.sqrt(squared)
+
+
+def widened(solution: Solution, measure: Measure, quantile: float, reach: Array) -> Array:
+    """The same, and once vague standard deviations and probabilities have had their say."""
+    squared = off_boundary(solution, measure, quantile, reach) ** 2
+    likelihood, mle, found = solution.likelihood, solution.mle, measure(solution)
+    # Few years or observers tell their standard deviation poorly, as few values do in a t-test.
+    for i in (i for x, i in likelihood.sds.items() if x in likelihood.shared and not mle.notes[i]):
+        _, _, more = _change(found, measure(_spread(solution, i, quantile)))
+        squared = squared + quantile**2 * _ON_THE_WAY * more
+    lopsided = np.diag(mle.covariance) > _VAGUE**2 * (likelihood.basis**2).sum(axis=1)
+    for i in np.flatnonzero(lopsided & (likelihood.model.ceiling == 1)).tolist():
+        for end in () if mle.notes[i] or i in likelihood.sds.values() else (-quantile, quantile):
+            apart, variance, _ = _change(found, measure(_profile_end(solution, i, end, True)))
+            squared = np.maximum(squared, (apart > 0) * (apart**2 + quantile**2 * variance))
+    return np.sqrt(squared)
+
+
+def _change(before: tuple[Array, Array], after: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """How far a quantity fell and how far it rose; its new variance; and how far that rose."""
+    apart = np.array([before[0] - after[0], after[0] - before[0]])
+    return apart.clip(min=0), after[1], (after[1] - before[1]).clip(min=0)
+
+
+def _held_at(solution: Solution, z: Array, index: int | None) -> Solution:
+    """At z, with one coefficient taken as known, or else all. Any that were flat stay so."""
+    likelihood, mle = solution.restarted(), solution.mle
+    likelihood.settle(z)
+    covariance = np.zeros(mle.covariance.shape)
+    if index is not None:
+        held = [index, *np.flatnonzero(np.array(mle.notes) != "")]
+        free = null_space(likelihood.basis[held])
+        information = with_curvature(likelihood, z, likelihood.tolerance).information
+        curvatures, directions = np.linalg.eigh(free.T @ information @ free)
+        axes = (likelihood.basis @ free @ directions)[:, curvatures > FLAT]
+        covariance = axes / curvatures[curvatures > FLAT] @ axes.T
+    moved = mle._replace(beta=likelihood.basis @ z, covariance=covariance)
+    return Solution(solution.likelihood, moved, likelihood.effects(z))
 
 
 @remembered
-def _inward(solution: Solution, quantile: float) -> list[Solution]:
-    """With the coefficients taken as known: at the estimates, and at the end of each profile."""
-    likelihood, mle = solution.restarted(), solution.mle
+def _top(solution: Solution) -> LocalMaximum:
+    likelihood = solution.restarted()
+    return with_curvature(likelihood, solution.mle.beta @ likelihood.to_z, likelihood.tolerance)
+
+
+@remembered
+def _profile_end(solution: Solution, index: int, quantile: float, all_known: bool) -> Solution:
     with progress("profiling", unit=EVALUATIONS):
-        top = with_curvature(likelihood, mle.beta @ likelihood.to_z, likelihood.tolerance)
-        ends = [
-            profile_end(likelihood, mle, top, i, np.copysign(quantile, -mle.beta[i]))[1]
-            for i, note in enumerate(mle.notes)
-            if note == BOUNDARY
-        ]
-        return [solution.known_at(z) for z in (top.z, *ends)]
+        _, z = profile_end(solution.restarted(), solution.mle, _top(solution), index, quantile)
+        return _held_at(solution, z, None if all_known else index)
+
+
+@remembered
+def _spread(solution: Solution, index: int, quantile: float) -> Solution:
+    """With one standard deviation at the upper end of a Wald interval on its own scale."""
+    beta = solution.mle.beta.copy()
+    beta[index] += np.log1p(quantile * np.sqrt(solution.mle.covariance[index, index]))
+    return _held_at(solution, beta @ solution.likelihood.to_z, index)
