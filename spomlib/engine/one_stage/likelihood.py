@@ -61,7 +61,8 @@ def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth:
 def mixed(chain: CountChain, parts: Mixture, tolerance: float) -> Smoothed | None:
     """The results where the first abundance is a mixture, if the graded states carry every site."""
     out = Smoothed.empty(chain)
-    left = by_grades(chain, np.arange(len(chain.y)), out, tolerance, mixture=parts)
+    counted = np.flatnonzero((chain.y >= 0).any(axis=(1, 2)))
+    left = by_grades(chain, counted, out, tolerance, mixture=parts)
     return None if left.size else out
 
 
@@ -69,6 +70,12 @@ def smoothed_pmfs(chain: CountChain, tolerance: float) -> tuple[Smoothed, dict[i
     """With the results, the smoothed distributions of each site whose counts are possible."""
     out, sites = Smoothed.empty(chain), np.arange(len(chain.y))
     return out, by_states(chain, sites, out, tolerance, lattice.SMOOTHED)
+
+
+def smoothed_moments(chain: CountChain, tolerance: float) -> Smoothed | None:
+    """The moments at every period, if the graded states give them with no whole distributions."""
+    out, sites = Smoothed.empty(chain), np.arange(len(chain.y))
+    return None if by_grades(chain, sites, out, tolerance, lattice.SMOOTHED).size else out
 
 
 def suits_taylor(chain: CountChain) -> bool:

@@ -289,7 +289,9 @@ class MarginalLikelihood(Likelihood):
         if not self.by_sites:
             return np.zeros((1, len(self.survey.y), 0)), np.ones((1, len(self.survey.y)))
         found = self._integrate(linked, self.tolerance)
-        return found.quadrature.nodes, found.weights
+        # A node without weight may lie where the rates are costly, so the mean stands in for it.
+        nodes = np.where(found.weights[..., None] > 1e-12, found.quadrature.nodes, found.quadrature.mean)
+        return nodes, found.weights
 
     def posterior(self, linked: Rates) -> Posterior:
         """The latent state given the counts, with the sites' effects integrated out."""
@@ -344,6 +346,7 @@ class MarginalLikelihood(Likelihood):
         quadrature, last, integrals = copy(self._quadrature), self.integrals.last, self.integrals
         sds = np.exp([linked[group.sd].item() for group in self.by_sites])
         quadrature.costly = sds * [group.parameter.link == "log" for group in self.by_sites]
+        quadrature.costly[: self.mixing] = 0
         tolerance = max(tolerance, _FINEST)
         if last is not None:
             if (sds > np.maximum(2.8 * integrals.widest, 1)).any():

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spomlib.common.limits import LimitError
 from spomlib.common.types import Array
 
 from ..likelihood import Likelihood
@@ -50,6 +51,27 @@ def maximize_marginal(
         with suppress(ValueError):  # Its own integrals leave those of the first search in place.
             other = _above_noise(coarse.on(likelihood.survey.counts), start, None)
             maximum = max(maximum, other, key=lambda x: x.log_likelihood)
+    try:
+        likelihood, maximum, error = _refined(likelihood, maximum)
+    except LimitError as fault:
+        raise LimitError(
+            f"the likelihood rises towards rates that cannot be computed ({fault}). With these "
+            "random effects abundance may have no finite estimate: hold detection at a value known "
+            "from elsewhere, or leave out an effect"
+        ) from None
+    if (last := likelihood.integrals.last) is not None:
+        error = max(error, last.quadrature.past_ceiling(last.weights))
+    message = (
+        f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
+        "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."
+    )
+    return likelihood, maximum, [message] * bool(error > _ACCURACY)
+
+
+def _refined(
+    likelihood: MarginalLikelihood, maximum: LocalMaximum
+) -> tuple[MarginalLikelihood, LocalMaximum, float]:
+    """From a rough maximum: the likelihood with enough nodes, its maximum, and their error."""
     error, quick = 0.0, likelihood
     for _ in range(4):
         z = maximum.z
@@ -61,13 +83,7 @@ def maximize_marginal(
     maximum = polish(quick, maximum)
     if quick.along:
         maximum = maximum._replace(log_likelihood=likelihood.evaluate(maximum.z, likelihood.tolerance)[0])
-    if (last := likelihood.integrals.last) is not None:
-        error = max(error, last.quadrature.past_ceiling(last.weights))
-    message = (
-        f"the integral over the sites' effects is uncertain by {error:.2g} in the log-likelihood. "
-        "The sites differ too much for normal effects: try covariates, or fewer (1|site) terms."
-    )
-    return likelihood, maximum, [message] * bool(error > _ACCURACY)
+    return likelihood, maximum, error
 
 
 def _with_enough_nodes(

@@ -233,6 +233,8 @@ class OneStage(NMixture):
 
     def _posterior(self, survey: Survey, rates: Rates, chain: CountChain) -> Posterior:
         if not self._dynamics.linear:
+            if out := engine.smoothed_moments(chain, TOLERANCE):
+                return Posterior(partial(self._marginals, survey, rates, chain), (out.mean, out.variance))
             marginals = self._marginals(survey, rates, chain)
             return Posterior(lambda: marginals)
         with naming_sites(survey):

@@ -15,6 +15,7 @@ import numpy as np
 from spomlib.common.limits import MAX_VALUES, TOLERANCE, refuse_over
 from spomlib.common.types import Array, Integers
 
+from ...limits import MAX_ABUNDANCE, SiteLimitError
 from ...numerics.special import at_own_mean, digamma_step
 from ...numerics.threads import over_sites
 from ..chain import CountChain, Mixture, PackedPmfs, Smoothed, periods_counted
@@ -24,8 +25,9 @@ from ..lattice.sweeps import NO_PMFS, PREDICTED
 from . import grids, sweeps
 from .lanes import LANES
 
-#: The most states, the highest of them, and the highest count. Past these, digits or time are lost.
-_STATES, _HIGHEST, _COUNT = 1_000, 200_000, 2_000
+#: The most states where sites share their transitions, which is twice that elsewhere; the highest
+#: count; and the abundance past which a search gives up on a site with far lower counts.
+_STATES, _COUNT, _WILD = 2_000, 2_000, 200_000
 
 #: The ratio of one fineness to the next, and the depth that leaves products clear of underflow.
 _FINER, _DEEPEST = 1.15, 300.0
@@ -82,28 +84,39 @@ def by_grades(
     guess, agreed = _first_plan(chain, model, parts, pmfs is not None), tolerance**0.8
     cap, finer, depth = chain.warm.grades.setdefault((tolerance, keep), np.zeros((3, len(solved))))
     np.copyto(cap, guess.cap, where=(cap == 0) | (keep == PREDICTED))
+    # With long tails the other routes would take minutes over a wild site, which a search can spare.
+    searching = model.k > 0 and tolerance > TOLERANCE and not keep
+    most = np.where(searching, np.maximum(_WILD, 100 * guess.cap), MAX_ABUNDANCE * (1 if pmfs is not None else 100))
     pending = sites[chain.y.max(axis=(1, 2))[sites] <= _COUNT]
-    for _ in range(12):
+    for _ in range(16):
         plan = Plan(cap, guess.fineness * _FINER**finer, guess.knee, np.fmax(depth, guess.depth))
         size = grids.size_of(*(x[pending] for x in plan[:3]))
-        if not (fits := (size <= _STATES) & (cap[pending] <= _HIGHEST)).any():
+        if not (fits := (size * min(len(chain.terms), 2) <= _STATES) & (cap[pending] <= most[pending])).any():
             break
         pending = pending[fits][np.argsort(-size[fits], kind="stable")]
         found, used = _solve(chain, model, parts, plan, pending, out, pmfs)
         out.log_likelihood[pending], surprise, beyond, highest, error = found
         need = np.where(surprise > 0, np.log(surprise.clip(min=1)) - math.log(tolerance), np.inf)
         short, shallow = ~(beyond < tolerance), ~(need < used.depth)
-        coarse = ~(short | shallow | (error < agreed))
+        # Rounding grows with the first abundance, where the posterior has its bulk.
+        coarse = ~(short | shallow | (error < agreed + 1e-14 * out.mean[pending, 0].clip(max=1e5)))
         solved[pending] = done = ~(short | shallow | coarse)
         enough = 1.1 * highest + 2 * np.sqrt(highest) / used.fineness + 3
-        cap[pending] = np.where(short, 2 * used.cap, np.where(done, enough, cap[pending]))
+        # A cap shrinks only while it has room to spare, so that it seldom fails the next call.
+        least = np.where(beyond > tolerance / 100, 1.1 * used.cap, cap[pending])
+        least *= np.where(beyond < tolerance / 1e4, 0.7, 1)
+        cap[pending] = np.where(short, 2 * used.cap, np.fmax(enough * done, least))
         depth[pending] = np.fmin(np.where(shallow, 1.5 * need, need + 8), _DEEPEST)
         finer[pending] += coarse * (1 + (error > 100 * agreed))
         if STAT is not None: STAT.append((len(done), short.sum(), shallow.sum(), coarse.sum(), int(size.mean()), int(size.max())))
         if not (pending := pending[short | coarse | (shallow & (used.depth < _DEEPEST))]).size:
             break
     left = sites[~solved[sites]]
+    wild = left[cap[left] > most[left]]
     cap[left] = finer[left] = out.mean[left] = out.term_gradient[left] = 0
+    if searching and wild.size:
+        reason = f"at these rates its abundance could pass {_WILD:,}, far above its counts"
+        raise SiteLimitError(wild[0], reason)
     shares = np.einsum("ks,ks,ksj->sj", parts.weights, parts.ratios, parts.gradient)
     out.first_gradient[solved], out.variance[left] = shares[solved], np.nan
     for site in left.tolist():
@@ -175,15 +188,13 @@ def _solve(
         _record_parts(chain, model, parts, blocks)
         for b in range(whole if pmfs is not None else 0):
             at = slice(*blocks.starts[b : b + 2])
-            masses = blocks.kept[:, at].transpose(2, 0, 1)
-            filled = grids.filled_in(masses, blocks.states[at], widths[at])
-            slip = np.abs(filled.sum(axis=2) - masses.sum(axis=2)).max(axis=1)
-            found[share[b], 4] = np.maximum(found[share[b], 4], slip / 10)
-            packed = dict(zip(lanes[share[b]].tolist(), map(_packed, filled), strict=True))
-            held += sum(x.pmf.size for x in packed.values())
-            what = "the size of the distributions of abundance"
-            refuse_over(MAX_VALUES, held, what, "; take fewer sites")
-            (pmfs if pmfs is not None else {}).update(packed)
+            matrix = grids.filler(x := blocks.states[at])
+            for site, lane in dict(zip(lanes[share[b]].tolist(), range(LANES), strict=True)).items():
+                pmf, slip = grids.filled_in(blocks.kept[:, at, lane], x, widths[at], matrix)
+                found[share[b], 4, lanes[share[b]] == site] += slip / 10
+                (pmfs if pmfs is not None else {})[site], held = pmf, held + pmf.pmf.size
+                what = "the size of the distributions of abundance"
+                refuse_over(MAX_VALUES, held, what, "; take fewer sites")
 
     entries = chain.terms[:LANES].size + LANES * chain.y.shape[1] * bool(model.keep) + 64
     over_sites(work, np.arange(len(lanes)), piece=1 + _TABLE // entries)
@@ -259,10 +270,3 @@ def _record_parts(
     by_shape *= chain.initial.kind in (NEGATIVE_BINOMIAL, ZERO_INFLATED)
     parts.ratios[:, sites] = ratio = ((1 - empty) * s0 + empty * if_empty).clip(min=1e-300)
     parts.gradient[:, sites] = np.stack([by_mean / ratio, by_shape / ratio], axis=-1)
-
-
-def _packed(pmfs: Array) -> PackedPmfs:
-    """From (period, abundance), without the ends that have no weight."""
-    kept, n = pmfs > 1e-22, np.arange(pmfs.shape[1])
-    low, high = kept.argmax(axis=1), len(n) - kept[:, ::-1].argmax(axis=1)
-    return PackedPmfs(low, high - low, pmfs[(low[:, None] <= n) & (n < high[:, None])])

@@ -10,15 +10,22 @@ in the fineness f. That holds only because x(j) is smooth too, so the states are
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
 from scipy.special import ndtr
 
 from spomlib.common.types import Array, Integers
+
+from ..chain import PackedPmfs
 
 #: The width of the ramp's bend, in states.
 _BEND = 2.0
 
 #: The states through which a polynomial is laid, to fill in between the middle two.
 _STENCIL = 10
+
+#: A distribution ends where its probabilities fall below this.
+_LEAST = 1e-22
 
 
 def _foot(fineness: Any) -> Any:
@@ -43,15 +50,27 @@ def states_at(j: Array, fineness: Array, knee: Array) -> tuple[Array, Array]:
     return j + knee * np.sinh(angle) ** 2, 1 + knee * np.sinh(2 * angle) * slope / scale
 
 
-def filled_in(masses: Array, states: Array, widths: Array) -> Array:
-    """From probabilities (..., state) to those of all whole numbers, by way of their logarithms."""
-    if states[-1] == len(states) - 1:
-        return masses
-    n = np.arange(int(states[-1]) + 1)
-    first = (np.searchsorted(states, n) - _STENCIL // 2).clip(0, len(states) - _STENCIL)
-    near = first + np.arange(_STENCIL)[:, None]
-    nodes, place, weights = np.log1p(states)[near], np.log1p(n), np.zeros((len(states), len(n)))
-    for i in range(_STENCIL):
-        others = np.delete(nodes, i, axis=0)
-        weights[near[i], n] = ((place - others) / (nodes[i] - others)).prod(axis=0)
-    return np.exp(np.log((masses / widths).clip(min=1e-100)) @ weights)
+def filler(states: Array) -> sparse.csr_array:
+    """The matrix that interpolates from the states to all whole numbers, in log(1 + x)."""
+    size, n = min(_STENCIL, len(states)), np.arange(int(states[-1]) + 1)
+    stencils = sliding_window_view(np.log1p(states), size)
+    scales = (stencils[:, :, None] - stencils[:, None] + np.eye(size)).prod(axis=2)
+    first = (np.searchsorted(states, n) - size // 2).clip(0, len(stencils) - 1)
+    gaps = np.log1p(n)[:, None] - stencils[first]
+    gaps[gaps == 0] = 1e-100
+    weights = gaps.prod(axis=1, keepdims=True) / (gaps * scales[first])
+    columns = (first[:, None] + np.arange(size)).ravel()
+    return sparse.csr_array((weights.ravel(), columns, size * np.arange(len(n) + 1)))
+
+
+def filled_in(masses: Array, states: Array, widths: Array, matrix: Any) -> tuple[PackedPmfs, float]:
+    """From probabilities (period, state) to those of whole numbers, and the mass lost or gained."""
+    used = np.flatnonzero((masses > _LEAST).any(axis=0))
+    low, high = states[np.clip([used.min(initial=len(states)) - 1, used.max(initial=0) + 1], 0, len(states) - 1)].astype(int)
+    pmfs = np.exp(matrix[low : high + 1] @ np.log((masses / widths).clip(min=1e-100)).T).T
+    kept, n = pmfs > _LEAST, np.arange(pmfs.shape[1])
+    if not kept.size:
+        return PackedPmfs(n, n, pmfs), np.inf
+    first, last = kept.argmax(axis=1), len(n) - kept[:, ::-1].argmax(axis=1)
+    packed = PackedPmfs(low + first, last - first, pmfs[(first[:, None] <= n) & (n < last[:, None])])
+    return packed, np.abs(pmfs.sum(axis=1) - masses.sum(axis=1)).max()
