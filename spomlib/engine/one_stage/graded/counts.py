@@ -55,13 +55,13 @@ def log_ways(x: Array, y: Integers, sites: Integers) -> Array:
 
 @without_allocation
 def log_counts(
-    logs: Array, x: Array, low: int, high: int, seen: Array, ways: Array, phi: float
+    logs: Array, x: Array, low: int, high: int, seen: Array, ways: Array, phi: float, dispersed: int
 ) -> Lanes:
     """Fill in log P(a period's counts | each state), less a constant, which is returned."""
     visits, slope, level, made = seen.shape[1], same(0.0), same(0.0), same(0.0)
     for v in range(visits):
         y, p = load(seen, v * LANES), load(seen, (visits + v) * LANES)
-        if phi:
+        if v < dispersed:
             hits = log_gamma(larger(y, 0.0) + p * phi) - log_gamma(p * phi)
             level += if_above(y, -1.0, hits - log_gamma((1.0 - p) * phi) + log_gamma(same(phi)))
             made += if_above(y, -1.0, 1.0)
@@ -69,8 +69,8 @@ def log_counts(
             missed = if_above(y, -1.0, log1p(-p))
             slope, level = slope + missed, level + if_above(y, 0.0, y * (log(p) - missed))
     for n in range(low, high):
-        value = -made * log_gamma(same(x[n] + phi)) if phi else slope * x[n]
-        for v in range(visits if phi else 0):
+        value = slope * x[n] - made * log_gamma(same(x[n] + phi)) if phi else slope * x[n]
+        for v in range(dispersed):
             y, p = load(seen, v * LANES), load(seen, (visits + v) * LANES)
             if any_above(y, -1.0):
                 value += if_above(y, -1.0, log_gamma(larger(x[n] - y, 0.0) + (1.0 - p) * phi))
@@ -84,13 +84,18 @@ def log_counts(
 
 
 @without_allocation
-def visit_gradient(seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float) -> None:
+def visit_gradient(seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float, dispersed: int, mean: Lanes) -> None:
     """Put the beta-binomial's derivatives by p and by φ in the place of the counts and of p."""
     visits, every, none = seen.shape[1], same(0.0), digamma(same(phi))
     for n in range(low, high):
         every += load(pmf, n * LANES) * (digamma(same(x[n] + phi)) - none)
     for v in range(visits):
         y, p = load(seen, v * LANES), load(seen, (visits + v) * LANES)
+        if v >= dispersed:
+            by_p = if_above(y, 0.0, y / p) - (mean - y) / (1.0 - p)
+            store(seen, v * LANES, if_above(y, -1.0, by_p))
+            store(seen, (visits + v) * LANES, 0.0)
+            continue
         hits, rest = digamma(larger(y, 0.0) + p * phi) - digamma(p * phi), (1.0 - p) * phi
         misses, none = same(0.0), digamma(rest)
         for n in range(low, high if any_above(y, -1.0) else 0):

@@ -8,14 +8,13 @@ A site that fails one is swept again with more of it. One that needs too much is
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from spomlib.common.limits import MAX_VALUES, TOLERANCE, refuse_over
 from spomlib.common.types import Array, Integers
 
-from ...limits import MAX_ABUNDANCE, SiteLimitError
+from ...limits import SiteLimitError
 from ...numerics.special import at_own_mean, digamma_step
 from ...numerics.threads import over_sites
 from ..chain import CountChain, Mixture, PackedPmfs, Smoothed, periods_counted
@@ -23,6 +22,7 @@ from ..initial import NEGATIVE_BINOMIAL, ZERO_INFLATED
 from ..lattice import visits
 from ..lattice.sweeps import NO_PMFS, PREDICTED
 from . import grids, sweeps
+from .grids import Plan
 from .lanes import LANES
 
 #: The most states where sites share their transitions, which is twice that elsewhere; the highest
@@ -36,15 +36,6 @@ _FINER, _DEEPEST = 1.15, 300.0
 _TABLE = 20_000
 
 
-class Plan(NamedTuple):
-    """What each site needs, or each block, which takes the most that any of its sites does."""
-
-    cap: Array
-    fineness: Array
-    knee: Array
-    depth: Array
-
-
 def suits(chain: CountChain, tolerance: float) -> bool:
     """Whether nothing survives, and each part of the model is defined between whole numbers."""
     terms, rates = chain.terms, chain.visit_rates
@@ -52,19 +43,25 @@ def suits(chain: CountChain, tolerance: float) -> bool:
         return False
     if not (chain.binomial or chain.observation.kind == visits.BETA_BINOMIAL):
         return False
-    shapes = [] if chain.binomial else [rates[..., 1]]
+    p, dispersed = rates[..., 0], _dispersed_visits(chain)
+    shapes = [rates[:, :, :dispersed, 1]] if dispersed else []
     # A beta-binomial's logarithm loses digits in proportion to its dispersion.
-    if shapes and shapes[0].max() > 30 * max(tolerance, TOLERANCE) ** -0.2:
+    if tolerance < TOLERANCE or (shapes and shapes[0].max() > 30 * tolerance**-0.2):
         return False
     for part, shape in (chain.arrivals, terms[..., 1]), (chain.initial, chain.first[:, 1]):
         shapes += [shape] * (part.kind == NEGATIVE_BINOMIAL)
+    blind = p.min() < 1e-20 and ((p < 1e-20) & (chain.y >= (np.arange(chain.y.shape[2]) >= dispersed))).any()
     return bool(
         chain.dynamics.smooth
-        and tolerance >= TOLERANCE
         and all(1e-3 < shape.min() == shape.max() < 1e30 for shape in shapes)
-        and 1e-20 < rates[..., 0].min() <= rates[..., 0].max() < 1
-        and chain.first[:, 0].min() > 1e-20
+        and not (blind or p.max() == 1 or chain.first[:, 0].min() < 1e-20)
     )
+
+
+def _dispersed_visits(chain: CountChain) -> int:
+    """The number that are beta-binomial. A last visit with no dispersion to speak of is not."""
+    rates, count = chain.visit_rates, chain.y.shape[2]
+    return 0 if chain.binomial else count - int(rates.shape[2] > 1 and rates[:, :, -1, 1].min() > 1e13)
 
 
 def by_grades(
@@ -86,11 +83,11 @@ def by_grades(
     np.copyto(cap, guess.cap, where=(cap == 0) | (keep == PREDICTED))
     # With long tails the other routes would take minutes over a wild site, which a search can spare.
     searching = model.k > 0 and tolerance > TOLERANCE and not keep
-    most = np.where(searching, np.maximum(_WILD, 100 * guess.cap), MAX_ABUNDANCE * (1 if pmfs is not None else 100))
+    most = np.where(searching, np.maximum(_WILD, 100 * guess.cap), 1e9)
     pending = sites[chain.y.max(axis=(1, 2))[sites] <= _COUNT]
     for _ in range(16):
-        plan = Plan(cap, guess.fineness * _FINER**finer, guess.knee, np.fmax(depth, guess.depth))
-        size = grids.size_of(*(x[pending] for x in plan[:3]))
+        plan = Plan(cap, np.fmax(depth, guess.depth), guess.fineness * _FINER**finer, *guess[3:])
+        size = plan.at(pending).size
         if not (fits := (size * min(len(chain.terms), 2) <= _STATES) & (cap[pending] <= most[pending])).any():
             break
         pending = pending[fits][np.argsort(-size[fits], kind="stable")]
@@ -105,7 +102,7 @@ def by_grades(
         # A cap shrinks only while it has room to spare, so that it seldom fails the next call.
         least = np.where(beyond > tolerance / 100, 1.1 * used.cap, cap[pending])
         least *= np.where(beyond < tolerance / 1e4, 0.7, 1)
-        cap[pending] = np.where(short, 2 * used.cap, np.fmax(enough * done, least))
+        cap[pending] = np.where(short, (3 if model.k else 2) * used.cap, np.fmax(enough * done, least))
         depth[pending] = np.fmin(np.where(shallow, 1.5 * need, need + 8), _DEEPEST)
         finer[pending] += coarse * (1 + (error > 100 * agreed))
         if STAT is not None: STAT.append((len(done), short.sum(), shallow.sum(), coarse.sum(), int(size.mean()), int(size.max())))
@@ -135,6 +132,7 @@ def _shared(chain: CountChain, tolerance: float, keep: int) -> sweeps.SharedChai
         float(chain.terms[0, 0, 1]) if dispersed else 0.0,
         float(chain.first[0, 1]) if chain.initial.kind == NEGATIVE_BINOMIAL else 0.0,
         0.0 if chain.binomial else float(chain.visit_rates[0, 0, 0, 1]),
+        _dispersed_visits(chain),
         periods if humped else int(not chain.dynamics.linear),
         chain.filtering or keep == PREDICTED,
         keep,
@@ -146,16 +144,19 @@ def _first_plan(chain: CountChain, model: sweeps.SharedChain, parts: Mixture, fi
     """A guess from the rates and the counts. To `fill` in between the states takes more."""
     (sites, _, repeats), digits = chain.y.shape, -math.log(model.tolerance)
     counts = chain.y.reshape(sites, -1).max(axis=1).clip(min=0)
-    p, mean = model.detection.mean(axis=(1, 2)) + np.zeros(sites), chain.first[:, 0]
+    p, mean = model.detection.mean(axis=(1, 2)) + 1e-20 + np.zeros(sites), chain.first[:, 0]
     cap = (counts + np.sqrt(counts * digits) + digits / 3) / p
     # One visit's count may call for more animals than the period's do.
     cap = 2 * cap if model.keep == PREDICTED else np.minimum(cap, 3 * mean + 10 * counts + 100)
+    cap *= 1 + digits / 15 * bool(model.k)
     # The counts' precision about abundance, in units of that of one Poisson step.
     seen = repeats * p / (1 - p)
     fineness = np.sqrt(np.sqrt(1 + seen * (seen + 3)) * digits / 13) * (1.3 if fill else 1)
-    narrow = np.minimum((2 if len(parts.means) == 1 else 4) * mean, model.first_k or np.inf)
-    knee = np.minimum((model.k or np.inf) + repeats * counts + narrow, 1e12)
-    return Plan(cap, fineness, knee, np.full(sites, _DEEPEST if fill else digits + 15))
+    # A Poisson first abundance is narrow, whatever the arrivals are like.
+    narrow = (mean + np.sqrt(mean * digits)) * (1 if len(parts.means) == 1 else 3)
+    knee = np.minimum((model.k or np.inf) + repeats * counts + model.first_k, grids.POISSON)
+    depth = np.full(sites, _DEEPEST if fill else digits + 15)
+    return Plan(cap, depth, fineness, knee, narrow * (not model.first_k))
 
 
 def _solve(
@@ -171,7 +172,7 @@ def _solve(
     lanes = np.append(sites, np.full(-len(sites) % LANES, sites[-1])).reshape(-1, LANES)
     used = Plan._make(x[lanes].max(axis=1) for x in plan)
     # The whole numbers need no test, which makes up for a few more states.
-    used.fineness[1.2 * grids.size_of(*used[:3]) > used.cap] = np.inf
+    used.fineness[1.2 * used.size > used.cap] = np.inf
     found, held = np.zeros((len(lanes), 5, LANES)), sum(x.pmf.size for x in (pmfs or {}).values())
 
     @np.errstate(all="ignore")
@@ -179,7 +180,7 @@ def _solve(
         nonlocal held
         tested = share[np.isfinite(used.fineness[share])]
         both, whole = np.append(share, tested), len(share)
-        own = Plan._make(x[both] for x in used)
+        own = used.at(both)
         own.fineness[whole:] /= _FINER
         blocks, widths = _tabulated(chain, model, parts, lanes[both], own, whole)
         sweeps.forward_backward(blocks, model, out)
@@ -188,9 +189,10 @@ def _solve(
         _record_parts(chain, model, parts, blocks)
         for b in range(whole if pmfs is not None else 0):
             at = slice(*blocks.starts[b : b + 2])
-            matrix = grids.filler(x := blocks.states[at])
             for site, lane in dict(zip(lanes[share[b]].tolist(), range(LANES), strict=True)).items():
-                pmf, slip = grids.filled_in(blocks.kept[:, at, lane], x, widths[at], matrix)
+                if not found[share[b], sweeps.BEYOND, lane] < model.tolerance:
+                    continue
+                pmf, slip = grids.filled_in(blocks.kept[:, at, lane], blocks.states[at], widths[at])
                 found[share[b], 4, lanes[share[b]] == site] += slip / 10
                 (pmfs if pmfs is not None else {})[site], held = pmf, held + pmf.pmf.size
                 what = "the size of the distributions of abundance"
@@ -199,7 +201,7 @@ def _solve(
     entries = chain.terms[:LANES].size + LANES * chain.y.shape[1] * bool(model.keep) + 64
     over_sites(work, np.arange(len(lanes)), piece=1 + _TABLE // entries)
     by_site = found.transpose(1, 0, 2).reshape(5, -1)[:, : len(sites)]
-    return by_site, Plan._make(x.repeat(LANES)[: len(sites)] for x in used)
+    return by_site, used.at(np.arange(len(sites)) // LANES)
 
 
 def _tabulated(
@@ -211,10 +213,10 @@ def _tabulated(
     whole: int,
 ) -> tuple[sweeps.Blocks, Array]:
     """The blocks as the sweeps take them, and the width of each state."""
-    sizes = grids.size_of(*plan[:3])
+    sizes = plan.size
     starts, block = np.append(0, sizes.cumsum()), np.repeat(np.arange(len(sizes)), sizes)
     place = np.arange(len(block)) - starts[block]
-    x, widths = grids.states_at(place, plan.fineness[block], plan.knee[block])
+    x, widths = plan.states(place, block)
     states, (base, harmonic) = np.append(x, np.zeros(LANES)), np.zeros((2, 2, len(x) + LANES))
     # A(x) = log Γ(k + x)/(Γ(k) x!), or else −log x!, with its large terms cancelled on paper.
     base[:, : len(x)] = at_own_mean(x) + np.log(widths) - x * np.log(x.clip(min=1e-300))

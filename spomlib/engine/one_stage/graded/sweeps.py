@@ -68,6 +68,8 @@ class SharedChain(NamedTuple):
     k: float
     first_k: float
     phi: float
+    #: The number of visits, from the first, that are beta-binomial. The others are binomial.
+    dispersed: int
     #: The periods, from the first, after which abundance past the last state may fall to any value.
     crashing: int
     filtering: bool
@@ -205,12 +207,12 @@ def _forward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, ways: 
             leaping += if_above(mu, x[size - 1], alpha)
         for n in range(size if predicting else 0):
             store(blocks.kept, (t * every + start + n) * LANES, load(work, n * LANES))
-        leaping += load(work, (size - 1) * LANES)
+        # What leaps past the last state is put there, so that the test of the cap sees it.
+        store(work, (size - 1) * LANES, load(work, (size - 1) * LANES) + leaping)
         low, high = _window(work, 0, size, floor)
-        high = size if any_above(leaping, floor) else high
 
         gather(seen, model.y, model.detection, sites, t)
-        level = log_counts(weight, x, low, high, seen, ways, model.phi)
+        level = log_counts(weight, x, low, high, seen, ways, model.phi, model.dispersed)
         top, mass = same(-1e299), same(0.0)
         for n in range(low, high):
             top = larger(load(weight, n * LANES), top)
@@ -226,8 +228,9 @@ def _forward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, ways: 
             store(filtered, n * LANES, if_above(alpha, 1e-150, alpha))
         # A predicted distribution must itself end among the states.
         last = load(weight, (size - 1) * LANES) if low < high == size else same(0.0)
+        last = load(work, (size - 1) * LANES) * (last + if_above(periods, t, predicting))
         store(by_period, 2 * t * LANES, factor)
-        store(by_period, (2 * t + 1) * LANES, leaping * (last + if_above(periods, t, predicting)))
+        store(by_period, (2 * t + 1) * LANES, last)
         windows[t, 0], windows[t, 1] = _window(filtered, low, high, floor)
     store(blocks.found[b], LOG_LIKELIHOOD * LANES, total)
 
@@ -290,7 +293,8 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
         store(sums, (terms + 2) * LANES, square)
         if model.phi:
             gather(seen, model.y, model.detection, sites, t)
-            visit_gradient(seen, filtered, x, *_window(filtered, low, high, 1e-18), model.phi)
+            first, end = _window(filtered, low, high, 1e-18)
+            visit_gradient(seen, filtered, x, first, end, model.phi, model.dispersed, mean)
         _hand_out(out, sites, t, sums, seen)
         after, until = low, high
 
