@@ -6,8 +6,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -82,30 +80,6 @@ def rows(slow: bool) -> Iterator[Row | str]:
             abundance="~ elevation + forest", recruitment="~ elevation", survival="~ elevation"
         )
         yield against_unmarked("woodpeckers, covariates", woodpeckers, "constant", 2000, **formulas)
-
-
-def richer() -> Iterator[Row]:
-    """What the richer models cost, and what a fit's diagnostics do."""
-    counts, plain = sp.datasets.woodpeckers(), sp.OpenPopulation("trend")
-    base, fit = timed(partial(plain.fit, counts, immigration="~ 1"))
-    checks = timed(lambda: replace(fit.solution).checks)[0]
-    against = f"plain fit: {seconds(base)}"
-    yield Row("a fit's diagnostics", seconds(checks), against, checks / base, 0.25, False)
-    start, arrivals = {"initial": "negative_binomial"}, {"arrivals": "negative_binomial"}
-    visits = {"observation": "beta_binomial"}
-    sites, years = {"abundance": "~ (1|site)"}, {"growth": "~ (1|year)"}
-    for work, laws, formulas in [
-        ("negative binomial start and arrivals", start | arrivals, {}),
-        ("negative binomial start, beta-binomial visits", start | visits, {}),
-        ("all three", start | arrivals | visits, {}),
-        ("abundance by site", {}, sites),
-        ("growth by year", {}, years),
-        ("both effects", {}, sites | years),
-    ]:
-        model = sp.OpenPopulation("trend", **laws)
-        took, fit = timed(partial(model.fit, counts, immigration="~ 1", **formulas), repeats=3)
-        found = f"{seconds(took)} ({fit.log_likelihood:.3f})"
-        yield Row(work, found, against, took / base, 30 if formulas else 10, False)
 
 
 def peak_memory(statement: str) -> float:

@@ -90,9 +90,13 @@ class Integral(NamedTuple):
         for name, by_node in self.gradient.items():
             if (change := np.nan_to_num(linked[name] - self.linked[name]).clip(-2, 2)).any():
                 change = np.broadcast_to(change, by_node.shape[1:]).reshape(len(mean), -1)
-                rise += np.einsum("ksi,si->ks", by_node.reshape(len(by_node), *change.shape), change)[self.rows(name)]
+                rise += np.einsum(
+                    "ksi,si->ks", by_node.reshape(len(by_node), *change.shape), change
+                )[self.rows(name)]
         shift = np.einsum("ks,ksi->si", self.weights * rise, self.quadrature.nodes - mean)
-        return rescaled(mean + shift.clip(-2 / self.sds, 2 / self.sds).clip(-3, 3), covariance, sds / self.sds)
+        return rescaled(
+            mean + shift.clip(-2 / self.sds, 2 / self.sds).clip(-3, 3), covariance, sds / self.sds
+        )
 
 
 @dataclass
@@ -257,7 +261,9 @@ class MarginalLikelihood(Likelihood):
         by_rate |= {name: found.mean(name) for name in found.gradient}
         effects = (found.quadrature.nodes * found.sds).transpose(2, 0, 1)
         for group, effect in zip(self.by_sites, effects, strict=True):
-            by_rate[group.sd] = found.mean(group.parameter.name, effect).reshape(sites, -1).sum(axis=1)
+            by_rate[group.sd] = (
+                found.mean(group.parameter.name, effect).reshape(sites, -1).sum(axis=1)
+            )
         return Score(found.log_likelihood, by_rate)
 
     def add_shared(self, linked: dict[str, Array], effects: Array) -> None:
@@ -290,7 +296,9 @@ class MarginalLikelihood(Likelihood):
             return np.zeros((1, len(self.survey.y), 0)), np.ones((1, len(self.survey.y)))
         found = self._integrate(linked, self.tolerance)
         # A node without weight may lie where the rates are costly, so the mean stands in for it.
-        nodes = np.where(found.weights[..., None] > 1e-12, found.quadrature.nodes, found.quadrature.mean)
+        nodes = np.where(
+            found.weights[..., None] > 1e-12, found.quadrature.nodes, found.quadrature.mean
+        )
         return nodes, found.weights
 
     def posterior(self, linked: Rates) -> Posterior:
@@ -367,7 +375,10 @@ class MarginalLikelihood(Likelihood):
             return Score(values.reshape(prior.shape), by_node)
 
         found = quadrature.integrate(integrand, slack)
-        integrals.quadratures[self.orders], integrals.widest = quadrature, np.fmax(integrals.widest, sds)
+        integrals.quadratures[self.orders], integrals.widest = (
+            quadrature,
+            np.fmax(integrals.widest, sds),
+        )
         integrals.last = Integral(dict(linked), sds, tolerance, quadrature, *found)
         return integrals.last
 
@@ -392,7 +403,11 @@ class MarginalLikelihood(Likelihood):
         by_node = {}
         for p in (x.parameter for x in self.own):
             x = score.gradient[p.name] * LINKS[p.link][2](rates[p.name])
-            by_node[p.name] = x.reshape(shape)[place, line] if p == first else x.reshape(len(ends), prior.shape[1], *x.shape[1:])
+            by_node[p.name] = (
+                x.reshape(shape)[place, line]
+                if p == first
+                else x.reshape(len(ends), prior.shape[1], *x.shape[1:])
+            )
         return Score(score.log_likelihood.reshape(shape)[place, line], by_node)
 
     def _given_shared(

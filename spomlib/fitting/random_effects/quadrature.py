@@ -75,7 +75,11 @@ class Quadrature:
             except LimitError:
                 lower = nodes.max(axis=(0, 1)) - 0.25 / self.costly.clip(min=0.25)
                 self.ceiling = np.where(self.costly > 0, lower, np.inf)
-                if not self.costly.any() or (self.mean > self.ceiling).any() or self.ceiling.min() < 2:
+                if (
+                    not self.costly.any()
+                    or (self.mean > self.ceiling).any()
+                    or self.ceiling.min() < 2
+                ):
                     raise
                 continue
             if not np.isfinite(top := (log_likelihood + prior).max(axis=0)).all():
@@ -131,6 +135,8 @@ def rescaled(mean: Array, covariance: Array, ratios: Array) -> tuple[Array, Arra
     precisions, axes = np.linalg.eigh(np.linalg.inv(covariance))
     pull = np.linalg.solve(covariance, mean[..., None]) * near[:, None]
     # What the counts add to the prior's precision scales with the effects. A deficit is left alone.
-    added, lacking = ((axes * x[:, None]) @ axes.mT for x in (precisions.clip(1) - 1, precisions.clip(max=1) - 1))
+    added, lacking = (
+        (axes * x[:, None]) @ axes.mT for x in (precisions.clip(1) - 1, precisions.clip(max=1) - 1)
+    )
     covariance, rest = np.linalg.inv(unit + lacking + near[:, None] * added * near), near / ratios
     return (covariance @ pull)[..., 0] * rest, rest[:, None] * covariance * rest

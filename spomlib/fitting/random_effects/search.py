@@ -78,11 +78,16 @@ def _refined(
         if likelihood.by_sites:
             likelihood, error, quick = _with_enough_nodes(likelihood, z)
         maximum = _above_noise(replace(quick, tolerance=_TOLERANCE), z, maximum.information)
-        if not likelihood.by_sites or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR:
+        if (
+            not likelihood.by_sites
+            or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR
+        ):
             break
     maximum = polish(quick, maximum)
     if quick.along:
-        maximum = maximum._replace(log_likelihood=likelihood.evaluate(maximum.z, likelihood.tolerance)[0])
+        maximum = maximum._replace(
+            log_likelihood=likelihood.evaluate(maximum.z, likelihood.tolerance)[0]
+        )
     return likelihood, maximum, error
 
 

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from spomlib.common.arguments import tails
 from spomlib.common.pmf import Pmf
+from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.common.types import Array, Integers
 
 from ..diagnostics.identifiability import BOUNDARY
@@ -31,7 +32,8 @@ def table(axes: Mapping[str, Sequence[Any] | None], **columns: Any) -> pd.DataFr
 def by_site(solution: Solution, level: float) -> pd.DataFrame:
     solution.repeat_grave_warnings()
     posterior, counts = solution.posterior(), solution.counts
-    lower, upper = posterior.interval(level)
+    with progress("abundance", unit=EVALUATIONS):
+        lower, upper = posterior.interval(level)
     if posterior.mean.max() > _LARGE:
         left_out = (_shifts(solution) ** 2).sum()
         if (ratio := np.sqrt(1 + left_out / max(posterior.variance.sum(), 1))) > 1.5:
@@ -52,14 +54,15 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
     probabilities = tails(level)
     solution.repeat_grave_warnings()
     model, counts = solution.likelihood.model, solution.counts
-    total = solution.posterior().sum_sites()
-    mean = total.mean[0]
+    with progress("abundance", unit=EVALUATIONS):
+        total = solution.posterior().sum_sites()
+        mean, marginals = total.mean[0], total.marginals[0]
     spread = (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
     # Animals that were counted are certain. With one stage, only the others are scaled.
     least = model.certain(solution.likelihood.survey).sum(axis=0)
     seen = least * (model.stages is None)
     normal, ends = ndtri((np.arange(201) + 0.5) / 201), np.empty((2, *mean.shape))
-    for index, marginal in np.ndenumerate(total.marginals[0]):
+    for index, marginal in np.ndenumerate(marginals):
         sigma = np.sqrt(np.log1p(spread[index] / max(mean[index] - seen[index], 1e-6) ** 2))
         support, pmf = _thinned(marginal)
         values = seen[index] + np.outer((support - seen[index]).clip(0), np.exp(sigma * normal))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from spomlib.common.progress import EVALUATIONS, progress
 from spomlib.common.types import Array
 
 from ..design.predictor import LINKS
@@ -184,11 +185,14 @@ class Estimates:
         if method == "wald":
             return self._summary(level).iloc[rows].drop(columns=["se", "note", "z", "p_value"])
         quantile, likelihood = normal_quantile(level), self.solution.restarted()
-        top = with_curvature(likelihood, self._mle.beta @ likelihood.to_z, likelihood.tolerance)
-        lower, upper = (
-            np.array([profile_end(likelihood, self._mle, top, i, end)[0] for i in rows.tolist()])
-            for end in (-quantile, quantile)
-        )
+        with progress("profiling", unit=EVALUATIONS):
+            top = with_curvature(likelihood, self._mle.beta @ likelihood.to_z, likelihood.tolerance)
+            lower, upper = (
+                np.array(
+                    [profile_end(likelihood, self._mle, top, i, end)[0] for i in rows.tolist()]
+                )
+                for end in (-quantile, quantile)
+            )
         return self._with_natural(lower, upper, rows)
 
     def predict(self, parameter: str, data: Any = None, *, level: float = 0.95) -> pd.DataFrame:

@@ -234,7 +234,9 @@ class OneStage(NMixture):
     def _posterior(self, survey: Survey, rates: Rates, chain: CountChain) -> Posterior:
         if not self._dynamics.linear:
             if out := engine.smoothed_moments(chain, TOLERANCE):
-                return Posterior(partial(self._marginals, survey, rates, chain), (out.mean, out.variance))
+                return Posterior(
+                    partial(self._marginals, survey, rates, chain), (out.mean, out.variance)
+                )
             marginals = self._marginals(survey, rates, chain)
             return Posterior(lambda: marginals)
         with naming_sites(survey):
@@ -263,7 +265,7 @@ class OneStage(NMixture):
         marginals = np.empty(survey.y.shape[:2], dtype=object)
         for site, (lowest, sizes, pmfs) in found.items():
             for t, pmf in enumerate(np.split(pmfs, sizes.cumsum()[:-1])):
-                marginals[site, t] = Pmf(int(lowest[t]), pmf / pmf.sum())
+                marginals[site, t] = Pmf(int(lowest[t]), np.divide(pmf, pmf.sum(), out=pmf))
         return marginals
 
     def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:

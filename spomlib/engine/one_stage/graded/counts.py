@@ -1,7 +1,7 @@
 """Binomial and beta-binomial counts, at states that need not be whole.
 
-    log P(y | x) = log C(x, y) + y log p + (x − y) log(1 − p),
-    or             log C(x, y) + log B(y + p φ, x − y + (1 − p) φ) − log B(p φ, (1 − p) φ).
+log P(y | x) = log C(x, y) + y log p + (x − y) log(1 − p),
+or             log C(x, y) + log B(y + p φ, x − y + (1 − p) φ) − log B(p φ, (1 − p) φ).
 """
 
 import numpy as np
@@ -84,7 +84,9 @@ def log_counts(
 
 
 @without_allocation
-def visit_gradient(seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float, dispersed: int, mean: Lanes) -> None:
+def visit_gradient(
+    seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float, dispersed: int, mean: Lanes
+) -> None:
     """Put the beta-binomial's derivatives by p and by φ in the place of the counts and of p."""
     visits, every, none = seen.shape[1], same(0.0), digamma(same(phi))
     for n in range(low, high):

@@ -50,7 +50,10 @@ def suits(chain: CountChain, tolerance: float) -> bool:
         return False
     for part, shape in (chain.arrivals, terms[..., 1]), (chain.initial, chain.first[:, 1]):
         shapes += [shape] * (part.kind == NEGATIVE_BINOMIAL)
-    blind = p.min() < 1e-20 and ((p < 1e-20) & (chain.y >= (np.arange(chain.y.shape[2]) >= dispersed))).any()
+    blind = (
+        p.min() < 1e-20
+        and ((p < 1e-20) & (chain.y >= (np.arange(chain.y.shape[2]) >= dispersed))).any()
+    )
     return bool(
         chain.dynamics.smooth
         and all(1e-3 < shape.min() == shape.max() < 1e30 for shape in shapes)
@@ -61,7 +64,9 @@ def suits(chain: CountChain, tolerance: float) -> bool:
 def _dispersed_visits(chain: CountChain) -> int:
     """The number that are beta-binomial. A last visit with no dispersion to speak of is not."""
     rates, count = chain.visit_rates, chain.y.shape[2]
-    return 0 if chain.binomial else count - int(rates.shape[2] > 1 and rates[:, :, -1, 1].min() > 1e13)
+    return (
+        0 if chain.binomial else count - int(rates.shape[2] > 1 and rates[:, :, -1, 1].min() > 1e13)
+    )
 
 
 def by_grades(
@@ -88,7 +93,9 @@ def by_grades(
     for _ in range(16):
         plan = Plan(cap, np.fmax(depth, guess.depth), guess.fineness * _FINER**finer, *guess[3:])
         size = plan.at(pending).size
-        if not (fits := (size * min(len(chain.terms), 2) <= _STATES) & (cap[pending] <= most[pending])).any():
+        if not (
+            fits := (size * min(len(chain.terms), 2) <= _STATES) & (cap[pending] <= most[pending])
+        ).any():
             break
         pending = pending[fits][np.argsort(-size[fits], kind="stable")]
         found, used = _solve(chain, model, parts, plan, pending, out, pmfs)
@@ -102,10 +109,11 @@ def by_grades(
         # A cap shrinks only while it has room to spare, so that it seldom fails the next call.
         least = np.where(beyond > tolerance / 100, 1.1 * used.cap, cap[pending])
         least *= np.where(beyond < tolerance / 1e4, 0.7, 1)
-        cap[pending] = np.where(short, (3 if model.k else 2) * used.cap, np.fmax(enough * done, least))
+        cap[pending] = np.where(
+            short, (3 if model.k else 2) * used.cap, np.fmax(enough * done, least)
+        )
         depth[pending] = np.fmin(np.where(shallow, 1.5 * need, need + 8), _DEEPEST)
         finer[pending] += coarse * (1 + (error > 100 * agreed))
-        if STAT is not None: STAT.append((len(done), short.sum(), shallow.sum(), coarse.sum(), int(size.mean()), int(size.max())))
         if not (pending := pending[short | coarse | (shallow & (used.depth < _DEEPEST))]).size:
             break
     left = sites[~solved[sites]]
@@ -119,7 +127,7 @@ def by_grades(
     for site in left.tolist():
         (pmfs or {}).pop(site, None)
     return left
-STAT=None
+
 
 def _shared(chain: CountChain, tolerance: float, keep: int) -> sweeps.SharedChain:
     sites, periods, _ = chain.y.shape
@@ -189,7 +197,9 @@ def _solve(
         _record_parts(chain, model, parts, blocks)
         for b in range(whole if pmfs is not None else 0):
             at = slice(*blocks.starts[b : b + 2])
-            for site, lane in dict(zip(lanes[share[b]].tolist(), range(LANES), strict=True)).items():
+            for site, lane in dict(
+                zip(lanes[share[b]].tolist(), range(LANES), strict=True)
+            ).items():
                 if not found[share[b], sweeps.BEYOND, lane] < model.tolerance:
                     continue
                 pmf, slip = grids.filled_in(blocks.kept[:, at, lane], blocks.states[at], widths[at])

@@ -82,7 +82,9 @@ def _ramp(j: Array) -> Array:
     """A smooth max(j, 0), and its derivative."""
     z = (j / _BEND).clip(min=-20)
     slope = ndtr(z)
-    return np.array([j * slope + _BEND * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), slope]) * (z > -20)
+    return np.array([j * slope + _BEND * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), slope]) * (
+        z > -20
+    )
 
 
 def filled_in(masses: Array, states: Array, widths: Array) -> tuple[PackedPmfs, float]:

@@ -103,7 +103,9 @@ def load(array: Array, at: int) -> Lanes:
     return array.ravel()[at : at + LANES].copy()
 
 
-@_compiles_to(lambda builder, pointer, x: builder.store(x, _wide(builder, pointer), align=8), types.none)
+@_compiles_to(
+    lambda builder, pointer, x: builder.store(x, _wide(builder, pointer), align=8), types.none
+)
 def store(array: Array, at: int, x: Lanes) -> None:
     array.ravel()[at : at + LANES] = x
 

@@ -19,7 +19,20 @@ from ...numerics.jit import compiled, force_inline, inline_in_caller, jitable, w
 from ..chain import Smoothed
 from ..lattice.sweeps import PREDICTED, SMOOTHED
 from .counts import gather, log_counts, log_ways, visit_gradient
-from .lanes import LANES, Lanes, any_above, exp, if_above, larger, load, load_one, log, log1p, same, store
+from .lanes import (
+    LANES,
+    Lanes,
+    any_above,
+    exp,
+    if_above,
+    larger,
+    load,
+    load_one,
+    log,
+    log1p,
+    same,
+    store,
+)
 
 #: In `Blocks.found`: log L; the greatest factor by which later counts raise a probability; the
 #: share of L that may lie past the last state; the highest state that the tolerance needs; and the

@@ -56,11 +56,13 @@ def by_lattice(
         for whole, values in zip(out[:-1], part, strict=False):
             whole[sites] = values
         out.visit_gradient[sites] = part.visit_gradient[..., : out.visit_gradient.shape[-1]]
-        if (part.status == sweeps.TOO_LARGE).any():
+        if (large := sites[part.status == sweeps.TOO_LARGE]).size:
+            # A lattice grows deep only for counts that are a surprise.
+            cause = "its counts are too far from what the rates allow"
+            if depth < 3 * (14 - math.log(tolerance)):
+                cause = "at these rates its abundance spreads too widely"
             raise SiteLimitError(
-                sites[part.status == sweeps.TOO_LARGE][0],
-                "its abundance spreads too widely, or its counts are too far from what the rates "
-                "allow, for a lattice to reach the tolerance in about ten seconds",
+                large[0], f"{cause} for a lattice to reach the tolerance in about ten seconds"
             )
         if (short := part.status == sweeps.TABLE_TOO_SHORT).any():
             need = min(part.need[short].min(), 2.0 * MAX_ABUNDANCE)
