@@ -35,7 +35,7 @@ def fitted(counts: sp.Counts, dynamics: str, plain: dict[str, str], *options: An
 
 
 def rows(tits: Path | None, slow: bool) -> Iterator[Row | str]:
-    """Each option alone; with `slow` every pair, and otherwise those with an effect on abundance."""
+    """Each option alone; then the pairs with an effect on abundance, or with `slow` all."""
     surveys = {"woodpeckers": (sp.datasets.woodpeckers(), {"immigration": "~ 1"})}
     if tits:
         surveys["crested tits"] = sp.read_counts(tits), {"abundance": _HABITAT}

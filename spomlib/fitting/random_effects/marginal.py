@@ -17,7 +17,7 @@ from scipy.special import softmax
 
 from spomlib.common.limits import TOLERANCE, refuse_over
 from spomlib.common.progress import evaluated
-from spomlib.common.types import Array, Integers
+from spomlib.common.types import Array
 from spomlib.surveys.counts import Counts
 
 from ..design.formulas import Formula
@@ -26,9 +26,10 @@ from ..likelihood import Likelihood
 from ..parameters import AXES, Parameter, Rates
 from ..posterior import Posterior, mixture
 from ..protocol import Model, Score, Survey
+from .integral import Integral
 from .intercepts import MAX_SHARED, RandomIntercept, intercepts_of
 from .laplace import Laplace
-from .quadrature import Quadrature, rescaled
+from .quadrature import Quadrature
 
 #: The fewest nodes along an effect that still tell where its posterior lies.
 COARSE = 5
@@ -53,50 +54,6 @@ class Effects(NamedTuple):
     shared_mode: Array
     shared_covariance: Array
     shared_response: Array
-
-
-class Integral(NamedTuple):
-    """The sites' integrals at one set of rates."""
-
-    linked: Rates
-    sds: Array
-    tolerance: float
-    quadrature: Quadrature
-    log_likelihood: Array
-    #: (node, site): the posterior weights.
-    weights: Array
-    #: (node or line, site, ...): by each rate on the link scale, or its mean along each line.
-    gradient: dict[str, Array]
-
-    @property
-    def mixed(self) -> bool:
-        return min(map(len, self.gradient.values())) < len(self.weights)
-
-    def rows(self, name: str) -> Integers:
-        """Each node's row in the gradient by one rate."""
-        by_node = len(self.gradient[name]) == len(self.weights)
-        return np.arange(len(self.weights)) if by_node else self.quadrature.line
-
-    def mean(self, name: str, factor: Array | float = 1.0) -> Array:
-        """The posterior mean of the gradient by one rate, times a `factor` (node, site)."""
-        gradient = self.gradient[name]
-        weights = np.eye(len(gradient))[:, self.rows(name)] @ (self.weights * factor)
-        return np.einsum("ks,ks...->s...", weights, gradient)
-
-    def foretold(self, linked: Rates, sds: Array) -> tuple[Array, Array]:
-        """Each posterior's mean and covariance at other rates, to first order."""
-        mean, covariance = self.quadrature.moments(self.weights)
-        rise = np.zeros(self.weights.shape)
-        for name, by_node in self.gradient.items():
-            if (change := np.nan_to_num(linked[name] - self.linked[name]).clip(-2, 2)).any():
-                change = np.broadcast_to(change, by_node.shape[1:]).reshape(len(mean), -1)
-                rise += np.einsum(
-                    "ksi,si->ks", by_node.reshape(len(by_node), *change.shape), change
-                )[self.rows(name)]
-        shift = np.einsum("ks,ksi->si", self.weights * rise, self.quadrature.nodes - mean)
-        return rescaled(
-            mean + shift.clip(-2 / self.sds, 2 / self.sds).clip(-3, 3), covariance, sds / self.sds
-        )
 
 
 @dataclass
@@ -177,7 +134,7 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def mixing(self) -> bool:
-        """Whether the model took the first effect as a mixture, whose nodes cost next to nothing."""
+        """Whether the model took the first effect as a mixture, whose nodes cost little."""
         last = self.integrals.last
         return last is not None and last.mixed
 
@@ -375,40 +332,34 @@ class MarginalLikelihood(Likelihood):
             return Score(values.reshape(prior.shape), by_node)
 
         found = quadrature.integrate(integrand, slack)
-        integrals.quadratures[self.orders], integrals.widest = (
-            quadrature,
-            np.fmax(integrals.widest, sds),
-        )
+        integrals.quadratures[self.orders] = quadrature
+        integrals.widest = np.fmax(integrals.widest, sds)
         integrals.last = Integral(dict(linked), sds, tolerance, quadrature, *found)
         return integrals.last
 
     def _along_lines(
         self, quadrature: Quadrature, linked: Rates, nodes: Array, prior: Array, tolerance: float
     ) -> Score | None:
-        """The score at every node from one copy for each line, if the model takes it as a mixture."""
-        first, line, place = self.by_sites[0].parameter, quadrature.line, quadrature.place
-        if first.role != "size":
+        """The score from one copy of the survey for each line, if the model can mix along it."""
+        group, at = self.by_sites[0], (quadrature.place, quadrature.line)
+        if group.parameter.role != "size":
             return None
-        (_, ends), shape = np.unique(line, return_index=True), (self.orders[0], line.max() + 1, -1)
+        name, ends = group.parameter.name, np.unique(quadrature.line, return_index=True)[1]
         survey, rates = self._at_nodes(linked, nodes[ends])
-        shifted = {first.name: linked[first.name]}
-        self.by_sites[0].add(shifted, np.exp(linked[self.by_sites[0].sd]) * nodes[..., 0])
-        values, logs = np.ones((2, shape[0], len(ends), prior.shape[1])) * [[[[1]]], [[[-np.inf]]]]
-        values[place, line], logs[place, line] = LINKS[first.link][1](shifted[first.name]), prior
-        rates[first.name] = values.reshape(shape[0], -1)
-        weights = softmax(logs, axis=0).reshape(shape[0], -1)
-        if not (score := self.model.mixed_score(survey, rates, first.name, weights, tolerance)):
+        group.add(shifted := dict(linked), np.exp(linked[group.sd]) * nodes[..., 0])
+        shape = self.orders[0], len(ends), prior.shape[1]
+        values, logs = np.ones(shape), np.full(shape, -np.inf)
+        values[at], logs[at] = LINKS[group.parameter.link][1](shifted[name]), prior
+        rates[name], weights = (x.reshape(len(x), -1) for x in (values, softmax(logs, axis=0)))
+        if not (score := self.model.mixed_score(survey, rates, name, weights, tolerance)):
             return None
         evaluated()
-        by_node = {}
+        gradient = {}
         for p in (x.parameter for x in self.own):
             x = score.gradient[p.name] * LINKS[p.link][2](rates[p.name])
-            by_node[p.name] = (
-                x.reshape(shape)[place, line]
-                if p == first
-                else x.reshape(len(ends), prior.shape[1], *x.shape[1:])
-            )
-        return Score(score.log_likelihood.reshape(shape)[place, line], by_node)
+            by_line = (*shape[1:], *x.shape[1:])
+            gradient[p.name] = x.reshape(shape)[at] if p.name == name else x.reshape(by_line)
+        return Score(score.log_likelihood.reshape(shape)[at], gradient)
 
     def _given_shared(
         self, tolerance: float, z: Array, effects: Array

@@ -16,9 +16,6 @@ Extra = TypeVar("Extra")
 #: further if the nodes that are held back there have this much weight.
 _REACH, _NEGLIGIBLE = 2.5, 1e-10
 
-#: The most that a forecast lets the effects spread at once, as a factor.
-_SPREAD = 1.5
-
 
 class Quadrature:
     """Nodes at mean + root · x for each site. They stay put while they suit the site's posterior,
@@ -124,19 +121,3 @@ class Quadrature:
 
 def _upper_root(covariance: Array) -> Array:
     return np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
-
-
-def rescaled(mean: Array, covariance: Array, ratios: Array) -> tuple[Array, Array]:
-    """Normal posteriors of standardised effects, once their standard deviations grow by `ratios`.
-
-    Past a small growth the effects stay as they are, since vast ones would ask for costly rates.
-    """
-    near, unit = ratios.clip(max=_SPREAD), np.eye(len(ratios))
-    precisions, axes = np.linalg.eigh(np.linalg.inv(covariance))
-    pull = np.linalg.solve(covariance, mean[..., None]) * near[:, None]
-    # What the counts add to the prior's precision scales with the effects. A deficit is left alone.
-    added, lacking = (
-        (axes * x[:, None]) @ axes.mT for x in (precisions.clip(1) - 1, precisions.clip(max=1) - 1)
-    )
-    covariance, rest = np.linalg.inv(unit + lacking + near[:, None] * added * near), near / ratios
-    return (covariance @ pull)[..., 0] * rest, rest[:, None] * covariance * rest

@@ -19,7 +19,7 @@ _ACCURACY = 0.02
 #: The further error that fewer nodes may bring to the search, and the engine's tolerance there.
 _UNFELT, _TOLERANCE = 3e-4, 1e-7
 
-#: That error is measured again after a longer move than this, in squared standard errors.
+#: The nodes are tested again after a longer move than this, in squared standard errors.
 _FAR = 0.25
 
 
@@ -49,8 +49,9 @@ def maximize_marginal(
     maximum = _above_noise(coarse, z, information)
     for start in given:
         with suppress(ValueError):  # Its own integrals leave those of the first search in place.
-            other = _above_noise(coarse.on(likelihood.survey.counts), start, None)
-            maximum = max(maximum, other, key=lambda x: x.log_likelihood)
+            other = _above_noise(again := coarse.on(likelihood.survey.counts), start, None)
+            if other.log_likelihood > maximum.log_likelihood:
+                maximum, likelihood = other, replace(likelihood, integrals=again.integrals)
     try:
         likelihood, maximum, error = _refined(likelihood, maximum)
     except LimitError as fault:
@@ -78,16 +79,13 @@ def _refined(
         if likelihood.by_sites:
             likelihood, error, quick = _with_enough_nodes(likelihood, z)
         maximum = _above_noise(replace(quick, tolerance=_TOLERANCE), z, maximum.information)
-        if (
-            not likelihood.by_sites
-            or (maximum.z - z) @ maximum.information @ (maximum.z - z) < _FAR
-        ):
+        move = maximum.z - z
+        if not likelihood.by_sites or move @ maximum.information @ move < _FAR:
             break
     maximum = polish(quick, maximum)
     if quick.along:
-        maximum = maximum._replace(
-            log_likelihood=likelihood.evaluate(maximum.z, likelihood.tolerance)[0]
-        )
+        value = likelihood.evaluate(maximum.z, likelihood.tolerance)[0]
+        maximum = maximum._replace(log_likelihood=value)
     return likelihood, maximum, error
 
 
@@ -120,7 +118,7 @@ def _with_enough_nodes(
 def _above_noise(
     likelihood: MarginalLikelihood, z: Array, information: Array | None
 ) -> LocalMaximum:
-    """When nodes move, the likelihood jumps by their error. Short steps that fail show just that."""
+    """Stop where three steps in a row fail, since the likelihood jumps when nodes move."""
     values: list[float] = []
 
     def stuck(z: Array, value: float) -> bool:

@@ -46,8 +46,8 @@ def test_the_reference_cases(shared, index):
 def test_the_nodes_find_any_normal_likelihood(centre, log_width, correlation):
     mean = np.array([centre, 1.0])
     covariance = np.exp(2 * log_width) * np.array([[1, correlation], [correlation, 1]])
-    found = Quadrature(np.zeros((1, 2)), np.eye(2)[None], 9).integrate(
-        lambda u: (stats.multivariate_normal(mean, covariance).logpdf(u)[:, None], None)
+    found = Quadrature(np.zeros((1, 2)), np.eye(2)[None], (9, 9)).integrate(
+        lambda u, _: (stats.multivariate_normal(mean, covariance).logpdf(u)[:, None], None)
     )[0]
     exact = stats.multivariate_normal(mean, covariance + np.eye(2)).logpdf([0, 0])
     assert found == pytest.approx(exact, abs=2e-3)

@@ -25,7 +25,7 @@ from . import grids, sweeps
 from .grids import Plan
 from .lanes import LANES
 
-#: The most states where sites share their transitions, which is twice that elsewhere; the highest
+#: The most states where sites share their transitions, and half as many elsewhere; the highest
 #: count; and the abundance past which a search gives up on a site with far lower counts.
 _STATES, _COUNT, _WILD = 2_000, 2_000, 200_000
 
@@ -50,10 +50,9 @@ def suits(chain: CountChain, tolerance: float) -> bool:
         return False
     for part, shape in (chain.arrivals, terms[..., 1]), (chain.initial, chain.first[:, 1]):
         shapes += [shape] * (part.kind == NEGATIVE_BINOMIAL)
-    blind = (
-        p.min() < 1e-20
-        and ((p < 1e-20) & (chain.y >= (np.arange(chain.y.shape[2]) >= dispersed))).any()
-    )
+    # A visit that detects nothing is possible only as a binomial count of 0.
+    least = np.arange(chain.y.shape[2]) >= dispersed
+    blind = p.min() < 1e-20 and ((p < 1e-20) & (chain.y >= least)).any()
     return bool(
         chain.dynamics.smooth
         and all(1e-3 < shape.min() == shape.max() < 1e30 for shape in shapes)
@@ -63,10 +62,9 @@ def suits(chain: CountChain, tolerance: float) -> bool:
 
 def _dispersed_visits(chain: CountChain) -> int:
     """The number that are beta-binomial. A last visit with no dispersion to speak of is not."""
-    rates, count = chain.visit_rates, chain.y.shape[2]
-    return (
-        0 if chain.binomial else count - int(rates.shape[2] > 1 and rates[:, :, -1, 1].min() > 1e13)
-    )
+    rates = chain.visit_rates
+    blank = rates.shape[2] > 1 and rates[:, :, -1, -1].min() > 1e13
+    return 0 if chain.binomial else chain.y.shape[2] - int(blank)
 
 
 def by_grades(
@@ -78,7 +76,7 @@ def by_grades(
     pmfs: dict[int, PackedPmfs] | None = None,
     mixture: Mixture | None = None,
 ) -> Integers:
-    """Fill in the results, and any `pmfs` of the kind `keep`, and return the sites left unsolved."""
+    """Fill in the results, and any `pmfs` of the kind `keep`. Return the sites left unsolved."""
     if not (sites.size and suits(chain, tolerance)):
         return sites
     model, solved = _shared(chain, tolerance, keep), np.zeros(len(chain.y), bool)
@@ -86,16 +84,15 @@ def by_grades(
     guess, agreed = _first_plan(chain, model, parts, pmfs is not None), tolerance**0.8
     cap, finer, depth = chain.warm.grades.setdefault((tolerance, keep), np.zeros((3, len(solved))))
     np.copyto(cap, guess.cap, where=(cap == 0) | (keep == PREDICTED))
-    # With long tails the other routes would take minutes over a wild site, which a search can spare.
+    # With long tails the other routes take minutes over a wild site, which a search can spare.
     searching = model.k > 0 and tolerance > TOLERANCE and not keep
     most = np.where(searching, np.maximum(_WILD, 100 * guess.cap), 1e9)
     pending = sites[chain.y.max(axis=(1, 2))[sites] <= _COUNT]
     for _ in range(16):
         plan = Plan(cap, np.fmax(depth, guess.depth), guess.fineness * _FINER**finer, *guess[3:])
         size = plan.at(pending).size
-        if not (
-            fits := (size * min(len(chain.terms), 2) <= _STATES) & (cap[pending] <= most[pending])
-        ).any():
+        fits = (size * min(len(chain.terms), 2) <= _STATES) & (cap <= most)[pending]
+        if not fits.any():
             break
         pending = pending[fits][np.argsort(-size[fits], kind="stable")]
         found, used = _solve(chain, model, parts, plan, pending, out, pmfs)
@@ -109,9 +106,8 @@ def by_grades(
         # A cap shrinks only while it has room to spare, so that it seldom fails the next call.
         least = np.where(beyond > tolerance / 100, 1.1 * used.cap, cap[pending])
         least *= np.where(beyond < tolerance / 1e4, 0.7, 1)
-        cap[pending] = np.where(
-            short, (3 if model.k else 2) * used.cap, np.fmax(enough * done, least)
-        )
+        higher = (3 if model.k else 2) * used.cap
+        cap[pending] = np.where(short, higher, np.fmax(enough * done, least))
         depth[pending] = np.fmin(np.where(shallow, 1.5 * need, need + 8), _DEEPEST)
         finer[pending] += coarse * (1 + (error > 100 * agreed))
         if not (pending := pending[short | coarse | (shallow & (used.depth < _DEEPEST))]).size:
@@ -176,7 +172,7 @@ def _solve(
     out: Smoothed,
     pmfs: dict[int, PackedPmfs] | None,
 ) -> tuple[Array, Plan]:
-    """By site: the first four of `Blocks.found` and the grid's error, and the plan that was used."""
+    """By site: the first four of `Blocks.found` and the grid's error; and the plan used."""
     lanes = np.append(sites, np.full(-len(sites) % LANES, sites[-1])).reshape(-1, LANES)
     used = Plan._make(x[lanes].max(axis=1) for x in plan)
     # The whole numbers need no test, which makes up for a few more states.

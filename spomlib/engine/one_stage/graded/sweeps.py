@@ -140,7 +140,7 @@ def forward_backward(blocks: Blocks, model: SharedChain, out: Smoothed) -> None:
 
 @jitable
 def _aligned(rows: int, columns: int) -> Array:
-    """An empty array that starts on a line of the cache. Lanes that straddle two take twice as long."""
+    """An empty array that starts on a line of the cache, so that no lanes straddle two."""
     flat = np.empty(rows * columns + 8)
     skip = 8 - np.int64(flat.ctypes.data) % 64 // 8
     return flat[skip : skip + rows * columns].reshape(rows, columns)
