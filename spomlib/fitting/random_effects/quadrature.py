@@ -63,7 +63,8 @@ class Quadrature:
         The integrand takes the nodes and the logarithms of their weights. The nodes move until each
         posterior's mean is within `slack` standard deviations of theirs.
         """
-        for turn in range(40):
+        swings = np.zeros(len(self.mean))
+        for _ in range(40):
             places, nodes = self._places, self.nodes
             prior = ((self._x[:, None] ** 2 - places**2) / 2).sum(axis=2) + self._log_w[:, None]
             prior += np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
@@ -90,7 +91,8 @@ class Quadrature:
             if not (moved | cut).any():
                 return total, weights, extra
             # Nodes may swing for ever between two modes. A finer rule then shows what that costs.
-            self.leeway = self.leeway * np.where(moved & (turn > 0), 1.5, 1)
+            swings += (swung := moved & (weights.max(axis=0) < 0.9))
+            self.leeway = self.leeway * np.where(swung & (swings > 2), 1.5, 1)
         raise ValueError("the integral over the sites' effects does not settle")
 
     def past_ceiling(self, weights: Array) -> float:

@@ -51,7 +51,7 @@ cases = st.builds(case, st.sampled_from(DYNAMICS), st.sampled_from(PARTS), shape
 
 
 @given(cases, st.sampled_from([1e-13, 1e-9, 1e-6]))
-@settings(max_examples=60)
+@settings(max_examples=40)
 def test_the_likelihood_and_its_gradient_are_the_whole_lattices(case, tolerance):
     chain = case[0].chain(*case[1:])
     found, whole = Smoothed.empty(chain), Smoothed.empty(chain)

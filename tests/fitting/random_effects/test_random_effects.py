@@ -53,6 +53,81 @@ def test_the_nodes_find_any_normal_likelihood(centre, log_width, correlation):
     assert found == pytest.approx(exact, abs=2e-3)
 
 
+@given(st.floats(1, 3), st.floats(0.15, 0.5), st.floats(0.02, 0.5))
+def test_the_nodes_settle_between_two_modes(apart, width, share):
+    def integrand(u, _):
+        modes = stats.norm.logpdf(u, [0, apart], [0.6, width])
+        return special.logsumexp(modes, b=[1 - share, share * np.exp(apart**2 / 2)], axis=2), None
+
+    masses = stats.norm.pdf([0, apart], 0, np.hypot(1, [0.6, width]))
+    exact = np.log(masses @ [1 - share, share * np.exp(apart**2 / 2)])
+    for order, error in (5, 1.0), (49, 0.05):
+        found = Quadrature(np.zeros((1, 1)), np.ones((1, 1, 1)), (order,)).integrate(integrand, 0.2)
+        assert found[0] == pytest.approx(exact, abs=error)
+
+
+def test_nodes_stop_below_the_rates_that_cannot_be_computed_and_say_what_lies_beyond():
+    def integrand(u, _):
+        if u.max() > 3:
+            raise sp.LimitError("a boom")
+        return np.zeros(u.shape[:2]), None
+
+    quadrature = Quadrature(np.zeros((1, 1)), np.ones((1, 1, 1)), (9,))
+    with pytest.raises(sp.LimitError, match="a boom"):
+        quadrature.integrate(integrand)
+    quadrature.costly[:] = 1
+    total, weights, _ = quadrature.integrate(integrand)
+    x, w = special.roots_hermitenorm(9)
+    assert total == pytest.approx(0, abs=1e-12)
+    assert quadrature.past_ceiling(weights) == pytest.approx(w[x > 3].sum() / w.sum())
+
+
+@pytest.mark.parametrize("other", [{}, {"detection": "~ (1|site)"}, {"growth": "~ (1|site)"}])
+def test_one_pass_for_the_first_abundance_gives_what_a_copy_for_each_node_does(uneven, other):
+    model = sp.OpenPopulation("trend", initial="negative_binomial")
+
+    def evaluated():
+        likelihood = build_likelihood(model, uneven[0].counts, {"abundance": "~ (1|site)"} | other)
+        rates = dict(abundance=8, dispersion=9, growth=1.1, detection=0.5)
+        z = likelihood.start(rates | {group.sd: 0.3 for group in likelihood.sds})
+        return np.append(*likelihood.evaluate(z, 1e-9)), likelihood.mixing
+
+    found, mixing = evaluated()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "mixed_score", lambda *_: None)
+        expected, copied = evaluated()
+    assert mixing and not copied
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::spomlib.FitWarning")
+def test_the_crested_tits(shared):
+    counts = sp.read_counts(shared / "data/crestedtit.csv")
+    e, f = "((elevation - 1200) / 600)", "((forest - 35) / 30)"
+    model = sp.OpenPopulation("trend", arrivals="negative_binomial")
+    fit = model.fit(counts, abundance=f"~ I{e} + I({e}**2) + I{f} + (1|site)")
+    assert fit.log_likelihood == pytest.approx(-7456.753, abs=0.005)
+    assert fit.coefficients["abundance"].tolist() == pytest.approx(
+        [4.515, 0.520, -1.019, 1.012], abs=0.01
+    )
+    assert natural(fit, "sd(abundance|site)") == pytest.approx(1.198, abs=0.002)
+    assert natural(fit, "growth") == pytest.approx(1.02405, abs=2e-4)
+    assert any("can hardly be told apart" in message for message in fit.solution.mle.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::spomlib.FitWarning")
+def test_woodpeckers_whose_effects_on_detection_have_two_modes(shared):
+    counts = sp.read_counts(shared / "data/woodpecker.csv")
+    fit = sp.OpenPopulation("ricker").fit(counts, immigration="~ 1", detection="~ (1|site)")
+    sd, rates = natural(fit, "sd(detection|site)"), fit.summary()["natural"].droplevel("term")
+    u, step = np.linspace(-6, 6, 61, retstep=True)
+    model, survey, rates = fit.model.ready(counts, rates.iloc[:-1].to_dict())
+    detections = special.expit(special.logit(rates["detection"]) + sd * u[:, None, None, None])
+    logs = [model.by_site(survey, rates | {"detection": p}) for p in detections]
+    direct = special.logsumexp(logs + stats.norm.logpdf(u)[:, None], b=step, axis=0).sum()
+    assert fit.converged and fit.log_likelihood == pytest.approx(direct, abs=0.05)
+
+
 def test_site_effects_against_adaptive_integration(uneven):
     counts = uneven[0].counts.select(positions=range(8))
     fit = TREND.fit(counts, abundance="~ (1|site)", growth=1.0, detection=0.5)
