@@ -77,7 +77,7 @@ def _refined(
     for _ in range(4):
         z = maximum.z
         if likelihood.by_sites:
-            likelihood, error, quick = _with_enough_nodes(likelihood, z)
+            likelihood, error, quick = _with_enough_nodes(likelihood, maximum)
         maximum = _above_noise(replace(quick, tolerance=_TOLERANCE), z, maximum.information)
         move = maximum.z - z
         if not likelihood.by_sites or move @ maximum.information @ move < _FAR:
@@ -90,29 +90,34 @@ def _refined(
 
 
 def _with_enough_nodes(
-    likelihood: MarginalLikelihood, z: Array
+    likelihood: MarginalLikelihood, maximum: LocalMaximum
 ) -> tuple[MarginalLikelihood, float, MarginalLikelihood]:
-    """The likelihood whose quadrature suits z, its error, and the same with no needless nodes."""
-    linked = likelihood.at_mode(z)
+    """The likelihood whose quadrature suits a maximum, its error, and one for the search.
 
-    def value_of(x: MarginalLikelihood) -> float:
-        return replace(x, tolerance=_TOLERANCE).centred(linked)
+    That has fewer nodes along each effect where they are no further off than its own.
+    """
+    linked, errors = likelihood.at_mode(maximum.z), (1 + np.diag(maximum.information)) ** -0.5
 
-    value = value_of(likelihood)
+    def measured(x: MarginalLikelihood) -> Array:
+        """log L, and then its gradient in standard errors."""
+        value = replace(x, tolerance=_TOLERANCE).centred(linked)
+        return np.append(value, x.by_coordinate(x.score(linked, _TOLERANCE)) * errors)
+
+    own = measured(likelihood)
     while True:
-        error = abs((better := value_of(finer := likelihood.finer())) - value)
-        if error < _ACCURACY or not finer.affordable:
+        gaps = np.abs((better := measured(finer := likelihood.finer())) - own)
+        if gaps[0] < _ACCURACY or not finer.affordable:
             break
-        likelihood, value = finer, better
+        likelihood, own = finer, better
     quick, effects = likelihood, range(likelihood.mixing, len(likelihood.by_sites))
-    for i in effects if len(likelihood.by_sites) > 1 or error < _UNFELT else ():
+    for i in effects if len(likelihood.by_sites) > 1 or gaps.max() < _UNFELT else ():
         for few in (few for few in (3, COARSE, 9) if few < likelihood.order):
             trial = replace(quick, along=(*quick.orders[:i], few, *quick.orders[i + 1 :]))
             with suppress(ValueError):
-                if abs(value_of(trial) - value) < max(_UNFELT, error / 4):
+                if np.abs(measured(trial) - own).max() < max(_UNFELT, gaps.max() / 2):
                     quick = trial
                     break
-    return likelihood, error, quick
+    return likelihood, float(gaps[0]), quick
 
 
 def _above_noise(
