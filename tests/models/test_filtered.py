@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spomlib as sp
+from spomlib.engine.one_stage.graded import driver as graded
 from spomlib.engine.one_stage.lattice import driver
 from spomlib.engine.one_stage.strided import grids as grids
 from spomlib.engine.stages import lattice as lattice
@@ -148,6 +149,11 @@ def periods_swept(monkeypatch, owner, name, periods_of, call):
     [
         (
             sp.OpenPopulation("ricker"),
+            dict(abundance=5, growth=0.5, capacity=5, detection=0.5),
+            (graded, "_solve", lambda chain, *_: chain.y.shape[1]),
+        ),
+        (
+            sp.OpenPopulation("ricker", observation="presence"),
             dict(abundance=5, growth=0.5, capacity=5, detection=0.5),
             (driver, "_lattice_pass", lambda chain, *_: chain.y.shape[1]),
         ),

@@ -43,11 +43,6 @@ def force_inline(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_CALLED, **OPTIONS)(function))
 
 
-def without_allocation(function: Function) -> Function:
-    """The same, for one that makes no array, and so need count no references to its many views."""
-    return cast(Function, register_jitable(_nrt=False, **_CALLED, **OPTIONS)(function))
-
-
 def inline_in_caller(function: Function) -> Function:
     """Write a function into its one caller, since each level of calls compiles all below again."""
     return cast(Function, numba.njit(inline="always", **OPTIONS)(function))

@@ -72,7 +72,8 @@ class RandomIntercept:
         sites, size = len(gradient), len(self.levels) + 1
         place = np.broadcast_to(self.index, gradient.shape).reshape(sites, -1) + 1
         place = place + size * np.arange(sites)[:, None]
-        return np.bincount(place.ravel(), gradient.ravel(), sites * size).reshape(sites, -1)[:, 1:]
+        sums = np.bincount(place.ravel(), gradient.ravel(), sites * size).astype(float)
+        return sums.reshape(sites, -1)[:, 1:]
 
 
 def intercepts_of(predictors: Sequence[Predictor], counts: Counts) -> list[RandomIntercept]:

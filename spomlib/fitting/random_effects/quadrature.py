@@ -122,4 +122,4 @@ class Quadrature:
 
 
 def _upper_root(covariance: Array) -> Array:
-    return np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+    return np.asarray(np.linalg.cholesky(covariance[:, ::-1, ::-1]), float)[:, ::-1, ::-1]

@@ -15,7 +15,7 @@ from ..components.distributions import ARRIVALS, INITIALS
 from ..components.dynamics import Dynamics, OwnTransition
 from ..components.observations import OBSERVATIONS, Observation
 from ..components.starting import matching, successive
-from ..components.transitions import DYNAMICS
+from ..components.transitions import DYNAMICS, Transition
 from .model import OneStage, chosen
 
 #: For each source of overdispersion: its option, the plain value and the value that allows for it.
@@ -83,9 +83,10 @@ class OpenPopulation(OneStage):
     ) -> None:
         transition = chosen("dynamics", dynamics, DYNAMICS, Dynamics)
         self._own = OwnTransition(dynamics) if isinstance(dynamics, Dynamics) else None
+        self._transition: Transition = self._own or transition
         super().__init__(
             chosen("initial", initial, INITIALS),
-            self._own or transition,
+            self._transition,
             chosen("arrivals", arrivals, ARRIVALS),
             chosen("observation", observation, OBSERVATIONS, Observation),
         )
@@ -157,10 +158,10 @@ class OpenPopulation(OneStage):
 
         They come of a user's dynamics, and of the far values of a growth that varies.
         """
-        varies = not self._dynamics.linear and np.size(rates.get("growth")) > 1
+        varies = not self._transition.linear and np.size(rates.get("growth", 0)) > 1
         if (varies or self._own is not None) and tolerance > TOLERANCE:
             most = (self.as_counts(survey).max() + 10) / self._seen_share(rates)
-            self._dynamics.refuse_boom(most, rates)
+            self._transition.refuse_boom(most, rates)
         return super().score(survey, rates, tolerance)
 
     def _seen_share(self, rates: Mapping[str, Any]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from ...numerics.jit import jitable, without_allocation
+from ...numerics.jit import jitable
 from .lanes import (
     LANES,
     Lanes,
@@ -25,7 +25,7 @@ from .lanes import (
 )
 
 
-@without_allocation
+@jitable
 def gather(seen: Array, y: Integers, detection: Array, sites: Integers, t: int) -> None:
     """Fill in (2, visit, lane): the counts of one period, and their detections."""
     s, g, w = detection.shape
@@ -53,7 +53,7 @@ def log_ways(x: Array, y: Integers, sites: Integers) -> Array:
     return ways
 
 
-@without_allocation
+@jitable
 def log_counts(
     logs: Array, x: Array, low: int, high: int, seen: Array, ways: Array, phi: float, dispersed: int
 ) -> Lanes:
@@ -83,7 +83,7 @@ def log_counts(
     return level
 
 
-@without_allocation
+@jitable
 def visit_gradient(
     seen: Array, pmf: Array, x: Array, low: int, high: int, phi: float, dispersed: int, mean: Lanes
 ) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from spomlib.common.types import Array, Integers
 
-from ...numerics.jit import compiled, force_inline, inline_in_caller, jitable, without_allocation
+from ...numerics.jit import compiled, force_inline, inline_in_caller, jitable
 from ..chain import Smoothed
 from ..lattice.sweeps import PREDICTED, SMOOTHED
 from .counts import gather, log_counts, log_ways, visit_gradient
@@ -158,7 +158,7 @@ def _slope_and_level(mu: Lanes, k: float) -> tuple[Lanes, Lanes]:
     return log(mu / (mu + k) if k else mu), -(k * log1p(mu / k) if k else mu)
 
 
-@without_allocation
+@jitable
 def _make_row(
     rows: Array, at: int, lanes: int, x: Array, base: Array, mu: Lanes, k: float, depth: float
 ) -> tuple[int, int]:
@@ -175,7 +175,7 @@ def _make_row(
     return low, high
 
 
-@without_allocation
+@jitable
 def _window(values: Array, low: int, high: int, floor: float) -> tuple[int, int]:
     while low < high and not any_above(load(values, low * LANES), floor):
         low += 1
@@ -325,7 +325,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
         store(blocks.found[b], (SURPRISE + j) * LANES, value)
 
 
-@without_allocation
+@jitable
 def _hand_out(out: Smoothed, sites: Integers, t: int, sums: Array, seen: Array) -> None:
     """Give each site its lane of one period's results."""
     _, intervals, terms = out.term_gradient.shape
