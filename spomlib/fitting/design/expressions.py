@@ -255,6 +255,10 @@ class Expressions:
             self._spend_on_basis(name, x, rest, named, len(frame))
             if self._corrected and np.ndim(named.get("knots")) == 1:
                 named["knots"] = sorted(named["knots"])
+        if name == "scale" and type(x) is np.ndarray and x.ndim == 1 and not (rest or named):
+            # The commonest call, for which formulaic would first compile an expression.
+            x = x - learnt.setdefault("mean", x.sum() / len(x))
+            return x / learnt.setdefault("sd", np.sqrt(np.sum(x**2) / (len(x) - 1)))
         if name in _SCALINGS + _BASES:
             call = {"f": TRANSFORMS[name], "given": [x, *rest], "named": named}
             return stateful_eval("f(*given, **named)", call, None, learnt, None)
