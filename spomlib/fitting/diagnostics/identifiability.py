@@ -13,7 +13,7 @@ from spomlib.common.types import Array
 
 from ..design.predictor import Predictor, variables_of
 from ..likelihood import Likelihood
-from ..messages import state_name
+from ..messages import interval_name, state_name
 from ..optimize.trust_region import EXTREME, FLAT, LocalMaximum, newton_gain
 from ..random_effects.marginal import MarginalLikelihood
 
