@@ -125,6 +125,9 @@ class Laplace:
                 bent = guess @ step
                 guess = guess + np.outer(change, change) / (change @ step)
                 guess -= np.outer(bent, bent) / (bent @ step)
+            elif by_b is not None and (bent := guess @ step) @ step > 0:
+                # Where f is convex, a curvature that stayed high would keep the steps short.
+                guess = guess - 0.8 * np.outer(bent, bent) / (bent @ step)
             if (reached := value - float(precision @ (b + step) ** 2) / 2) < height - 0.01:
                 step = step / 3
                 continue

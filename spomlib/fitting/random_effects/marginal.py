@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import softmax
 
-from spomlib.common.limits import TOLERANCE, refuse_over
+from spomlib.common.limits import TOLERANCE, LimitError, refuse_over
 from spomlib.common.progress import evaluated
 from spomlib.common.types import Array
 from spomlib.surveys.counts import Counts
@@ -42,6 +42,9 @@ MAX_NODES, MAX_GRID = 50, 400
 
 #: Beside the quadrature's own error, a finer tolerance than this gains nothing.
 _FINEST = 1e-9
+
+#: A first abundance of this many times the highest count is too costly to follow node by node.
+_WILD = 10_000
 
 
 class Effects(NamedTuple):
@@ -352,6 +355,11 @@ class MarginalLikelihood(Likelihood):
         values[at], logs[at] = LINKS[group.parameter.link][1](shifted[name]), prior
         rates[name], weights = (x.reshape(len(x), -1) for x in (values, softmax(logs, axis=0)))
         if not (score := self.model.mixed_score(survey, rates, name, weights, tolerance)):
+            # A copy for each node would take minutes over one that is so far out.
+            if self.mixing and values.max() > _WILD * (10 + survey.y.max()):
+                raise LimitError(
+                    f"{name} would reach {values.max():.2g} at a far value of its effect"
+                )
             return None
         evaluated()
         gradient = {}
