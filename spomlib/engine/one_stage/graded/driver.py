@@ -86,7 +86,8 @@ def by_grades(
     np.copyto(cap, guess.cap, where=(cap == 0) | (keep == PREDICTED))
     # With long tails the other routes take minutes over a wild site, which a search can spare.
     searching = model.k > 0 and tolerance > TOLERANCE and not keep
-    most = np.where(searching, np.maximum(_WILD, 100 * guess.cap), 1e9)
+    most = np.maximum(100 * guess.cap, 30 * parts.means.max(axis=0))
+    most = most.clip(_WILD if searching else 1e9, 1e9)
     pending = sites[chain.y.max(axis=(1, 2))[sites] <= _COUNT]
     for _ in range(16):
         plan = Plan(cap, np.fmax(depth, guess.depth), guess.fineness * _FINER**finer, *guess[3:])
