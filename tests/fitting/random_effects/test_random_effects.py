@@ -53,8 +53,10 @@ def test_the_nodes_find_any_normal_likelihood(centre, log_width, correlation):
     assert found == pytest.approx(exact, abs=2e-3)
 
 
-@given(st.floats(1, 3), st.floats(0.15, 0.5), st.floats(0.02, 0.5))
+@given(st.floats(1, 3), st.floats(0.35, 0.6), st.floats(0.02, 0.5))
 def test_the_nodes_settle_between_two_modes(apart, width, share):
+    """The second mode is wide enough for 49 nodes, whose gaps are up to 0.7, and not for 5."""
+
     def integrand(u, _):
         modes = stats.norm.logpdf(u, [0, apart], [0.6, width])
         return special.logsumexp(modes, b=[1 - share, share * np.exp(apart**2 / 2)], axis=2), None
