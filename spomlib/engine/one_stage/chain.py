@@ -60,6 +60,8 @@ class WarmStart:
     orders: dict[float, Integers] = field(default_factory=dict)
     #: (site, period): the lattice's caps, by tolerance and by the pmfs that were kept.
     caps: dict[tuple[float, int], Integers] = field(default_factory=dict)
+    #: (3, site): for the graded states likewise, the cap, the steps of fineness, and the depth.
+    grades: dict[tuple[float, int], Array] = field(default_factory=dict)
     #: The length of lattice that sufficed.
     length: int = 0
     #: The same for the survey whose removal passes are pooled.
@@ -125,6 +127,22 @@ class Smoothed(NamedTuple):
             np.zeros((sites, periods - 1, chain.terms.shape[-1])),
             np.zeros((sites, periods, visits, chain.visit_rates.shape[-1] * (not chain.binomial))),
         )
+
+
+class Mixture(NamedTuple):
+    """A first abundance whose mean takes one of several values."""
+
+    #: (part, site): the means, and their probabilities.
+    means: Array
+    weights: Array
+    #: What a method fills in: each part's likelihood over the mixture's, and with a further axis,
+    #: the derivatives of its logarithm by the mean and by the shape.
+    ratios: Array
+    gradient: Array
+
+    @classmethod
+    def of(cls, means: Array, weights: Array) -> "Mixture":
+        return cls(means, weights, np.ones(means.shape), np.zeros((*means.shape, 2)))
 
 
 class PackedPmfs(NamedTuple):

@@ -9,18 +9,22 @@ from functools import partial
 
 import numpy as np
 
-from spomlib.common.limits import LimitError
+from spomlib.common.limits import TOLERANCE, LimitError
 from spomlib.common.types import Integers
 
 from ..numerics.arithmetic import PLAIN, WIDE, Numbers
 from ..numerics.special import log_binomial
 from ..numerics.threads import over_sites
 from . import initial
-from .chain import CountChain, PackedPmfs, Smoothed, WarmStart
+from .chain import CountChain, Mixture, PackedPmfs, Smoothed, WarmStart
+from .graded.driver import by_grades
 from .lattice import sweeps as lattice
 from .lattice.driver import by_lattice
 from .strided import driver as strided
 from .taylor import sweeps as taylor
+
+#: Past this many sites, a search gains more from the graded states than their compilation costs.
+_MANY_SITES = 500
 
 
 def likelihood(chain: CountChain, tolerance: float, *, smooth: bool = True) -> Smoothed:
@@ -43,6 +47,8 @@ def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth:
     if chain.filtering or not suits_taylor(chain):
         by_states(chain, sites, out, tolerance)
         return out
+    if tolerance > TOLERANCE and len(sites) > _MANY_SITES:
+        sites = by_grades(chain, sites, out, tolerance)
     sites = by_taylor(chain, sites, out, tolerance, smooth=smooth, insist=False)
     try:
         by_states(chain, sites, out, tolerance)
@@ -52,10 +58,24 @@ def _by_best_route(chain: CountChain, sites: Integers, tolerance: float, smooth:
     return out
 
 
+def mixed(chain: CountChain, parts: Mixture, tolerance: float) -> Smoothed | None:
+    """The results where the first abundance is a mixture, if the graded states carry every site."""
+    out = Smoothed.empty(chain)
+    counted = np.flatnonzero((chain.y >= 0).any(axis=(1, 2)))
+    left = by_grades(chain, counted, out, tolerance, mixture=parts)
+    return None if left.size else out
+
+
 def smoothed_pmfs(chain: CountChain, tolerance: float) -> tuple[Smoothed, dict[int, PackedPmfs]]:
     """With the results, the smoothed distributions of each site whose counts are possible."""
     out, sites = Smoothed.empty(chain), np.arange(len(chain.y))
     return out, by_states(chain, sites, out, tolerance, lattice.SMOOTHED)
+
+
+def smoothed_moments(chain: CountChain, tolerance: float) -> Smoothed | None:
+    """The moments at every period, if the graded states give them with no whole distributions."""
+    out, sites = Smoothed.empty(chain), np.arange(len(chain.y))
+    return None if by_grades(chain, sites, out, tolerance, lattice.SMOOTHED).size else out
 
 
 def suits_taylor(chain: CountChain) -> bool:
@@ -110,7 +130,7 @@ def by_states(
     pmfs: dict[int, PackedPmfs] = {}
     strided.or_else(
         chain,
-        sites,
+        by_grades(chain, sites, out, tolerance, keep, pmfs if keep else None),
         lambda some: strided.by_strides(chain, some, out, tolerance, pmfs if keep else None),
         lambda some: pmfs.update(by_lattice(chain, some, out, tolerance, keep)),
     )

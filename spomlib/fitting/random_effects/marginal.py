@@ -13,17 +13,20 @@ from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import softmax
 
-from spomlib.common.limits import TOLERANCE, refuse_over
+from spomlib.common.limits import TOLERANCE, LimitError, refuse_over
+from spomlib.common.progress import evaluated
 from spomlib.common.types import Array
 from spomlib.surveys.counts import Counts
 
 from ..design.formulas import Formula
-from ..design.predictor import Predictor
+from ..design.predictor import LINKS, Predictor
 from ..likelihood import Likelihood
 from ..parameters import AXES, Parameter, Rates
 from ..posterior import Posterior, mixture
 from ..protocol import Model, Score, Survey
+from .integral import Integral
 from .intercepts import MAX_SHARED, RandomIntercept, intercepts_of
 from .laplace import Laplace
 from .quadrature import Quadrature
@@ -31,8 +34,17 @@ from .quadrature import Quadrature
 #: The fewest nodes along an effect that still tell where its posterior lies.
 COARSE = 5
 
+#: The nodes that a search takes where they cost no more than one.
+_FREE = 15
+
 #: The most nodes along an effect, and in a grid that is finer than the first.
 MAX_NODES, MAX_GRID = 50, 400
+
+#: Beside the quadrature's own error, a finer tolerance than this gains nothing.
+_FINEST = 1e-9
+
+#: A first abundance of this many times the highest count is too costly to follow node by node.
+_WILD = 10_000
 
 
 class Effects(NamedTuple):
@@ -55,7 +67,10 @@ class Integrals:
     """
 
     #: By order. The last is where the nodes of a new order begin.
-    quadratures: dict[int, Quadrature] = field(default_factory=dict)
+    quadratures: dict[tuple[int, ...], Quadrature] = field(default_factory=dict)
+    last: Integral | None = None
+    #: The largest standard deviations of the sites' effects so far.
+    widest: Array | float = 0.0
     laplace: Laplace | None = None
     #: By the number of nodes, the survey with that many copies of each site.
     copies: dict[int, Survey] = field(default_factory=dict)
@@ -71,6 +86,10 @@ class MarginalLikelihood(Likelihood):
     model: Model
     #: The quadrature's nodes along each effect of a site.
     order: int = COARSE
+    #: Where a search makes do with other numbers, those along each effect.
+    along: tuple[int, ...] = ()
+    #: Whether the shared effects' curvature may be the outer product of the sites' scores.
+    guessing: bool = False
     integrals: Integrals = field(default_factory=Integrals)
 
     @classmethod
@@ -113,6 +132,16 @@ class MarginalLikelihood(Likelihood):
         return {x: self.names.index((x.sd, "Intercept")) for x in self.intercepts}
 
     @property
+    def orders(self) -> tuple[int, ...]:
+        return self.along or (self.order,) * len(self.by_sites)
+
+    @property
+    def mixing(self) -> bool:
+        """Whether the model took the first effect as a mixture, whose nodes cost little."""
+        last = self.integrals.last
+        return last is not None and last.mixed
+
+    @property
     def step(self) -> float:
         return 1e-3 if self.sds else super().step
 
@@ -124,10 +153,15 @@ class MarginalLikelihood(Likelihood):
         """The same, with its integrals centred on these effects, whatever was evaluated before."""
         again = replace(self, integrals=Integrals(copies=self.integrals.copies))
         if self.by_sites:
-            again.integrals.quadratures[self.order] = Quadrature(*effects[:2], self.order)
+            again.integrals.quadratures[self.orders] = Quadrature(*effects[:2], self.orders)
         if again._laplace is not None:
             again._laplace.resume(beta @ self.to_z, effects.shared_mode, effects.shared_covariance)
         return again
+
+    def coarse(self) -> Self:
+        """The same with few nodes, wherever they have a cost."""
+        few = [min(order, COARSE) for order in self.orders]
+        return replace(self, along=(*[_FREE] * self.mixing, *few[self.mixing :]))
 
     def finer(self) -> Self:
         return replace(self, order=self.order + 2 * math.ceil(self.order / 4))
@@ -143,11 +177,36 @@ class MarginalLikelihood(Likelihood):
         accuracy = 1e-12 if tolerance <= TOLERANCE else self.gain / 200
         return self._laplace.evaluate(partial(self._given_shared, tolerance), z, accuracy)
 
+    def outer_product(self, z: Array) -> Array | None:
+        """A first guess at the curvature by z and by the shared effects, from the sites' scores.
+
+        It costs one evaluation, but needs many more independent sites than it has rows.
+        """
+        size = len(z) + sum(len(group.levels) for group in self.shared)
+        if not self.model.independent_sites or self.survey.sites_counted < 4 * size + 10:
+            return None
+        score = self.score(self.at_mode(z), self.tolerance)
+        by_effect = [group.by_site(score.gradient[group.parameter.name]) for group in self.shared]
+        shares = np.hstack([self.by_site(score), *by_effect])
+        shares -= shares.mean(axis=0)
+        return shares.T @ shares
+
+    def first_information(self, z: Array) -> Array | None:
+        """A guess at minus the Hessian, if the sites' scores give one."""
+        if (product := self.outer_product(z)) is None or self._laplace is None:
+            return product
+        self._laplace.guess(z, product)
+        return self._laplace.information(z, product)
+
     def settle(self, z: Array) -> bool:
-        self._centre_nodes(z)
-        if (laplace := self._laplace) is not None:
+        if self.by_sites:
+            self.centred(self.at_mode(z))
+        laplace = self._laplace
+        if laplace is not None and self.guessing and (product := self.outer_product(z)) is not None:
+            laplace.guess(z, product)
+        elif laplace is not None:
             # The curvature enters through a logarithm alone, so a coarse quadrature serves for it.
-            coarse = replace(self, order=COARSE)
+            coarse = self.coarse()
             laplace.settle(partial(coarse._given_shared, self.tolerance), z)
         return bool(self.sds)
 
@@ -158,14 +217,14 @@ class MarginalLikelihood(Likelihood):
         if not self.by_sites:
             score = super().score(linked, tolerance)
             return Score(score.log_likelihood, score.gradient | by_rate)
-        total, weights, gradient = self._integrate(self._quadrature, linked, tolerance)
-        by_node = {name: x.reshape(*weights.shape, *x.shape[1:]) for name, x in gradient.items()}
-        by_rate |= {name: np.einsum("ks,ks...->s...", weights, x) for name, x in by_node.items()}
-        by_group = np.moveaxis(self._quadrature.nodes, 2, 0)
-        for group, nodes in zip(self.by_sites, by_group, strict=True):
-            by_effect = by_node[group.parameter.name].reshape(*weights.shape, -1).sum(axis=2)
-            by_rate[group.sd] = (weights * by_effect * nodes).sum(axis=0) * np.exp(linked[group.sd])
-        return Score(total, by_rate)
+        found = self._integrate(linked, tolerance)
+        by_rate |= {name: found.mean(name) for name in found.gradient}
+        effects = (found.quadrature.nodes * found.sds).transpose(2, 0, 1)
+        for group, effect in zip(self.by_sites, effects, strict=True):
+            by_rate[group.sd] = (
+                found.mean(group.parameter.name, effect).reshape(sites, -1).sum(axis=1)
+            )
+        return Score(found.log_likelihood, by_rate)
 
     def add_shared(self, linked: dict[str, Array], effects: Array) -> None:
         for group, at in self.shared.items():
@@ -195,9 +254,12 @@ class MarginalLikelihood(Likelihood):
         """The sites' effects given the counts: nodes (node, site, group), weights (node, site)."""
         if not self.by_sites:
             return np.zeros((1, len(self.survey.y), 0)), np.ones((1, len(self.survey.y)))
-        quadrature = copy(self._quadrature)
-        weights = self._integrate(quadrature, linked, self.tolerance)[1]
-        return quadrature.nodes, weights
+        found = self._integrate(linked, self.tolerance)
+        # A node without weight may lie where the rates are costly, so the mean stands in for it.
+        nodes = np.where(
+            found.weights[..., None] > 1e-12, found.quadrature.nodes, found.quadrature.mean
+        )
+        return nodes, found.weights
 
     def posterior(self, linked: Rates) -> Posterior:
         """The latent state given the counts, with the sites' effects integrated out."""
@@ -220,12 +282,17 @@ class MarginalLikelihood(Likelihood):
         if at := [self.sds[group] for group in self.by_sites]:
             scale, nodes = np.exp((beta[at] - other[at]).clip(max=0)), self._quadrature
             nodes.mean, nodes.root = effects.site_mean * scale, effects.site_root * scale[:, None]
+            self.integrals.last = None
 
-    def _centre_nodes(self, z: Array) -> None:
-        if self.by_sites:
-            linked = self.linked_within_reach(z)
-            self.add_shared(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
-            self._integrate(self._quadrature, linked, self.tolerance, slack=0.2)
+    def centred(self, linked: Rates) -> float:
+        """log L given any shared effects, once the nodes lie close about each site's posterior."""
+        return float(self._integrate(linked, self.tolerance, slack=0.2).log_likelihood.sum())
+
+    def at_mode(self, z: Array) -> dict[str, Array]:
+        """The rates on the link scale, with the shared effects where they were last found."""
+        linked = self.linked_within_reach(z)
+        self.add_shared(linked, np.zeros(0) if self._laplace is None else self._laplace.mode)
+        return linked
 
     def _at_nodes(self, linked: Rates, nodes: Array) -> tuple[Survey, dict[str, Array]]:
         """One copy of the survey for each node, as further sites, with its rates."""
@@ -242,14 +309,65 @@ class MarginalLikelihood(Likelihood):
                 rates[p.name] = np.broadcast_to(rate, (copies, sites, *rest)).reshape(-1, *rest)
         return known[copies], rates
 
-    def _integrate(
-        self, quadrature: Quadrature, linked: Rates, tolerance: float, slack: float = 0.5
-    ) -> tuple[Array, Array, dict[str, Array]]:
-        def integrand(nodes: Array) -> tuple[Array, dict[str, Array]]:
-            values, gradient = self.score_on(*self._at_nodes(linked, nodes), tolerance)
-            return values.reshape(nodes.shape[:2]), gradient
+    def _integrate(self, linked: Rates, tolerance: float, slack: float = 0.5) -> Integral:
+        """The sites' integrals, on nodes that first move to where the last ones foretell."""
+        quadrature, last, integrals = copy(self._quadrature), self.integrals.last, self.integrals
+        sds = np.exp([linked[group.sd].item() for group in self.by_sites])
+        quadrature.costly = sds * [group.parameter.link == "log" for group in self.by_sites]
+        quadrature.costly[: self.mixing] = 0
+        tolerance = max(tolerance, _FINEST)
+        if last is not None:
+            if (sds > np.maximum(2.8 * integrals.widest, 1)).any():
+                raise ValueError("the sites' effects spread too far at once to be followed")
+            quadrature.reach = last.quadrature.reach
+            near = np.allclose(sds, last.sds, rtol=0.05)
+            quadrature.ceiling = last.quadrature.ceiling + (0 if near else np.inf)
+            moved = quadrature.follow(*last.foretold(linked, sds), slack).any()
+            alike = last.quadrature.orders == self.orders and last.tolerance == tolerance
+            if alike and not moved and all((x == last.linked[k]).all() for k, x in linked.items()):
+                return last
 
-        return quadrature.integrate(integrand, slack)
+        def integrand(nodes: Array, prior: Array) -> Score:
+            if found := self._along_lines(quadrature, linked, nodes, prior, tolerance):
+                return found
+            values, gradient = self.score_on(*self._at_nodes(linked, nodes), tolerance)
+            by_node = {k: x.reshape(*prior.shape, *x.shape[1:]) for k, x in gradient.items()}
+            return Score(values.reshape(prior.shape), by_node)
+
+        found = quadrature.integrate(integrand, slack)
+        integrals.quadratures[self.orders] = quadrature
+        integrals.widest = np.fmax(integrals.widest, sds)
+        integrals.last = Integral(dict(linked), sds, tolerance, quadrature, *found)
+        return integrals.last
+
+    def _along_lines(
+        self, quadrature: Quadrature, linked: Rates, nodes: Array, prior: Array, tolerance: float
+    ) -> Score | None:
+        """The score from one copy of the survey for each line, if the model can mix along it."""
+        group, at = self.by_sites[0], (quadrature.place, quadrature.line)
+        if group.parameter.role != "size":
+            return None
+        name, ends = group.parameter.name, np.unique(quadrature.line, return_index=True)[1]
+        survey, rates = self._at_nodes(linked, nodes[ends])
+        group.add(shifted := dict(linked), np.exp(linked[group.sd]) * nodes[..., 0])
+        shape = self.orders[0], len(ends), prior.shape[1]
+        values, logs = np.ones(shape), np.full(shape, -np.inf)
+        values[at], logs[at] = LINKS[group.parameter.link][1](shifted[name]), prior
+        rates[name], weights = (x.reshape(len(x), -1) for x in (values, softmax(logs, axis=0)))
+        if not (score := self.model.mixed_score(survey, rates, name, weights, tolerance)):
+            # A copy for each node would take minutes over one that is so far out.
+            if self.mixing and values.max() > _WILD * (10 + survey.y.max()):
+                raise LimitError(
+                    f"{name} would reach {values.max():.2g} at a far value of its effect"
+                )
+            return None
+        evaluated()
+        gradient = {}
+        for p in (x.parameter for x in self.own):
+            x = score.gradient[p.name] * LINKS[p.link][2](rates[p.name])
+            by_line = (*shape[1:], *x.shape[1:])
+            gradient[p.name] = x.reshape(shape)[at] if p.name == name else x.reshape(by_line)
+        return Score(score.log_likelihood.reshape(shape)[at], gradient)
 
     def _given_shared(
         self, tolerance: float, z: Array, effects: Array
@@ -262,12 +380,12 @@ class MarginalLikelihood(Likelihood):
 
     @property
     def _quadrature(self) -> Quadrature:
-        if self.order not in (known := self.integrals.quadratures):
+        if self.orders not in (known := self.integrals.quadratures):
             mean = np.zeros((len(self.survey.y), len(self.by_sites)))
             starts = [(mean, np.tile(np.eye(mean.shape[1]), (len(mean), 1, 1)))]
             starts += [(other.mean, other.root) for other in known.values()]
-            known[self.order] = Quadrature(*starts[-1], self.order)
-        return known[self.order]
+            known[self.orders] = Quadrature(*starts[-1], self.orders)
+        return known[self.orders]
 
     @property
     def _laplace(self) -> Laplace | None:

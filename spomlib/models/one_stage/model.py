@@ -12,8 +12,8 @@ from spomlib.common.pmf import Pmf
 from spomlib.common.types import Array, Integers
 from spomlib.engine.one_stage import likelihood as engine
 from spomlib.engine.one_stage import predictive as predictive
-from spomlib.engine.one_stage.chain import CountChain, Smoothed, WarmStart, periods_counted
-from spomlib.engine.one_stage.lattice.visits import BINOMIAL, TABLE
+from spomlib.engine.one_stage.chain import CountChain, Mixture, Smoothed, WarmStart, periods_counted
+from spomlib.engine.one_stage.lattice.visits import BETA_BINOMIAL, BINOMIAL, TABLE
 from spomlib.fitting.parameters import Rates
 from spomlib.fitting.posterior import Marginals, Posterior
 from spomlib.fitting.protocol import MISSED, Score, Survey, SurveyWith
@@ -114,7 +114,9 @@ class OneStage(NMixture):
         few = survey.y.clip(min=0).sum(axis=(1, 2)).max() <= 500
         if taylor and few and not self._arrivals.shape:
             return 1e-9
-        return 0.03 if survey.y.max() > 100 else 0.01
+        graded = "growth" in (p.role for p in self.parameters) and self._dynamics.smooth
+        graded &= self._observation.kind in (BINOMIAL, BETA_BINOMIAL)
+        return 0.03 if survey.y.max() > 100 else 0.003 if graded else 0.01
 
     def certain(self, survey: Survey) -> Array:
         return self._observation.certain(survey.y).astype(float)
@@ -159,6 +161,22 @@ class OneStage(NMixture):
         with naming_sites(survey):
             out = engine.likelihood(chain, tolerance)
         return Score(out.log_likelihood, self.named_gradient(chain, rates, out))
+
+    def mixed_score(
+        self, survey: Survey, rates: Rates, name: str, weights: Array, tolerance: float
+    ) -> Score | None:
+        """A first abundance that is a mixture changes no later step."""
+        if name != self._initial.size.name:
+            return None
+        means, scale = rates[name].clip(1e-19, 1e19), self._initial.scale
+        typical = {**rates, name: np.exp((weights * np.log(means)).sum(axis=0))}
+        if any(x.any() for x in self._dynamics.term_gradient(self._by_interval(typical), name)):
+            return None
+        chain, parts = self.chain(survey, typical), Mixture.of(means * scale, weights)
+        if (out := engine.mixed(chain, parts, tolerance)) is None:
+            return None
+        gradient = self.named_gradient(chain, typical, out) | {name: parts.gradient[..., 0] * scale}
+        return Score(out.log_likelihood + np.log(parts.ratios), gradient)
 
     def named_gradient(self, chain: CountChain, rates: Rates, out: Smoothed) -> dict[str, Array]:
         """The gradient by name, from the engine's derivatives."""
@@ -215,6 +233,10 @@ class OneStage(NMixture):
 
     def _posterior(self, survey: Survey, rates: Rates, chain: CountChain) -> Posterior:
         if not self._dynamics.linear:
+            if out := engine.smoothed_moments(chain, TOLERANCE):
+                return Posterior(
+                    partial(self._marginals, survey, rates, chain), (out.mean, out.variance)
+                )
             marginals = self._marginals(survey, rates, chain)
             return Posterior(lambda: marginals)
         with naming_sites(survey):
@@ -243,7 +265,7 @@ class OneStage(NMixture):
         marginals = np.empty(survey.y.shape[:2], dtype=object)
         for site, (lowest, sizes, pmfs) in found.items():
             for t, pmf in enumerate(np.split(pmfs, sizes.cumsum()[:-1])):
-                marginals[site, t] = Pmf(int(lowest[t]), pmf / pmf.sum())
+                marginals[site, t] = Pmf(int(lowest[t]), np.divide(pmf, pmf.sum(), out=pmf))
         return marginals
 
     def cumulative(self, survey: Survey, rates: Rates) -> tuple[Array, Array]:
