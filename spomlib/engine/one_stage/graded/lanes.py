@@ -99,8 +99,11 @@ def load_one(array: Array, at: int) -> Lanes:
 
 @_compiles_to(lambda builder, pointer: builder.load(_wide(builder, pointer), align=8))
 def load(array: Array, at: int) -> Lanes:
-    """Sixteen numbers of a contiguous array, from a place in its flat order."""
-    return array.ravel()[at : at + LANES].copy()
+    """Sixteen numbers of a contiguous array, from a place in its flat order.
+
+    Past the end of a slice, compiled code reads the padding after it. Such lanes are never used.
+    """
+    return array.take(np.arange(at, at + LANES), mode="clip")
 
 
 @_compiles_to(
