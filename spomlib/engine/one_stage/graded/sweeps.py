@@ -274,7 +274,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
                 for n in range(max(bands[slot, m, 1], after), min(bands[slot, m, 2], until)):
                     step = _entry(rows, at + n, lanes) * load(work, n * LANES)
                     s0, s1 = s0 + step, s1 + step * x[np.uint64(n)]
-                    s2 += step * harmonic[np.uint64(n)]
+                    s2 = s2 + step * harmonic[np.uint64(n)]
                 by_mu = alpha * (s1 / mu - s0)
                 if k:
                     by_k = alpha * (s2 - log1p(mu / k) * s0) - by_mu * (mu / (mu + k))
@@ -290,7 +290,7 @@ def _backward(blocks: Blocks, b: int, model: SharedChain, space: _Scratch, out: 
         last = greatest if t < model.crashing else larger(last, 1.0 * (model.keep == PREDICTED))
         beyond = larger(load(by_period, (2 * t + 1) * LANES) * last, beyond)
         surprise = larger(load(by_period, 2 * t * LANES) * greatest, surprise)
-        mean = square = same(0.0)
+        mean, square = same(0.0), same(0.0)
         for n in range(low, high):
             alpha, later = load(filtered, n * LANES), load(beta, n * LANES)
             store(work, n * LANES, load(weight, n * LANES) * later)
