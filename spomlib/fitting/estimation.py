@@ -83,10 +83,7 @@ def _priors(likelihood: MarginalLikelihood, given: Any, rough: Mapping[str, floa
         return Priors(centre=likelihood.basis @ likelihood.start({**rough, **probabilities}))
     priors = Priors.of(given, likelihood.names)
     for prior in priors.own:
-        at = likelihood.names.index(prior.name)
-        if np.abs(likelihood.aliased[at]).max(initial=0) > 1e-7 * np.abs(likelihood.basis[at]).max(
-            initial=0
-        ):
+        if likelihood.is_aliased(likelihood.names.index(prior.name)):
             raise ValueError(
                 f"{prior.label} repeats other terms of its formula, so it can take no prior: "
                 "leave out the term that repeats"

@@ -60,6 +60,11 @@ class Likelihood:
         """The parameter and the term of each coefficient."""
         return [(p.parameter.name, term) for p in self.predictors for term in p.terms]
 
+    def is_aliased(self, index: int) -> bool:
+        """Whether other terms repeat that of a coefficient, so that no count determines it."""
+        share = np.abs(self.aliased[index]).max(initial=0)
+        return bool(share > 1e-7 * np.linalg.norm(self.basis[index]))
+
     def blocks(self) -> list[tuple[Predictor, slice, slice]]:
         """Each predictor, with its places in β and in z."""
         return self._blocks

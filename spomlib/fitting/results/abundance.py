@@ -73,7 +73,7 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
         return table(axes, mean=mean, **{x: np.full(mean.shape, limits[x]) for x in limits})
     with progress("abundance", unit=EVALUATIONS):
         marginals = total.marginals[0]
-    spread = (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
+    spread = _from_estimates(solution)
     # Animals that were counted are certain. With one stage, only the others are scaled.
     seen = least * (model.stages is None)
     normal, ends = ndtri((np.arange(201) + 0.5) / 201), np.empty((2, *mean.shape))
@@ -90,7 +90,7 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
         before = np.abs(ends - mean)
         below, above = after = off_boundary(solution, _moments, quantile, before)
         ends = np.array([mean - below, mean + above])
-        spread += (after**2 - before**2).clip(min=0).max(axis=0) / quantile**2
+        spread = spread + (after**2 - before**2).clip(min=0).max(axis=0) / quantile**2
     lower, upper = ends.clip(least, most).round().astype(np.int64)
     found = {"sd": np.sqrt(total.variance[0] + spread), "lower": lower, "upper": upper}
     if unknown.any():
@@ -100,8 +100,14 @@ def in_total(solution: Solution, level: float) -> pd.DataFrame:
 
 @remembered
 def _moments(solution: Solution) -> tuple[Array, Array]:
-    posterior, spread = solution.posterior(), (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
-    return posterior.mean.sum(axis=0), posterior.variance.sum(axis=0) + spread
+    posterior = solution.posterior()
+    return posterior.mean.sum(axis=0), posterior.variance.sum(axis=0) + _from_estimates(solution)
+
+
+@remembered
+def _from_estimates(solution: Solution) -> Array:
+    """The variance that the estimates' error adds to each total."""
+    return (_shifts(solution).sum(axis=1) ** 2).sum(axis=0)
 
 
 def _shifts(solution: Solution) -> Array:

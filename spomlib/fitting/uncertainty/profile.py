@@ -28,7 +28,7 @@ def profile_end(
     With it comes the z of the profile there, or of its furthest point if it has no end.
     """
     row, sign = likelihood.basis[index], math.copysign(1, quantile)
-    if np.abs(likelihood.aliased[index]).max(initial=0) > 1e-7 * np.linalg.norm(row):
+    if likelihood.is_aliased(index):
         return sign * math.inf, top.z
     unit, others = np.linalg.norm(row), linalg.null_space(row[None])
     # The other coefficients start where the normal approximation would put them.
